@@ -1,0 +1,114 @@
+"""The rotation group."""
+
+from typing import Any
+
+import geoopt
+import roma
+import torch
+from geoopt.utils import size2shape
+from torch import Tensor
+
+from torchra.manifolds.vectors import batch_last, reverse_axes, safe_sqrt
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right for matrices with reversed axes, (column, row, ...)."""
+    return (left.unsqueeze(0) * right.unsqueeze(2)).sum(1)
+
+
+def _generator(rotation: Tensor, tangent: Tensor) -> Tensor:
+    """The skew part of rotation^T tangent, with reversed axes."""
+    body = _product(rotation.transpose(0, 1), tangent)
+    return (body - body.transpose(0, 1)) * 0.5
+
+
+def skew(vector: Tensor) -> Tensor:
+    """The matrix (..., 3, 3) that takes a to `vector` x a."""
+    x, y, z = vector.unbind(-1)
+    zero = torch.zeros_like(x)
+    return torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).unflatten(-1, (3, 3))
+
+
+class SO3(geoopt.Manifold):
+    """Rotation matrices (..., 3, 3), with the Frobenius metric of the space around them.
+
+    A tangent at R is R skew(delta), and its norm is sqrt(2) times the angle |delta| in radians.
+    """
+
+    name = "SO3"
+    ndim = 2
+    reversible = False
+
+    def projx(self, x: Tensor) -> Tensor:
+        """The nearest rotation. A matrix that is not finite gives NaN and leaves the others alone."""
+        finite = x.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        nearest = roma.special_procrustes(torch.where(finite, x, torch.eye(3, dtype=x.dtype, device=x.device)))
+        return torch.where(finite, nearest, torch.nan)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        rotation, vector = batch_last(x, u)
+        return reverse_axes(_product(rotation, _generator(rotation, vector)))
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.proju(x, u)
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Tensor:
+        _, product = torch.broadcast_tensors(x, u * (u if v is None else v))
+        return product.sum((-2, -1), keepdim=keepdim)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        # Rodrigues' formula, because matrix_exp's result depends on the batch it is in.
+        rotation, tangent = batch_last(x, u)
+        generator = _generator(rotation, tangent)
+        half_angle = ((generator * generator).sum((0, 1)) * 0.125).clamp_min(torch.finfo(x.dtype).eps ** 2).sqrt()
+        sinc = half_angle.sin() / half_angle
+        first = _product(rotation, generator * sinc)
+        moved = torch.addcmul(torch.addcmul(rotation, first, half_angle.cos()), _product(first, generator), sinc * 0.5)
+        # One Newton step towards orthogonality keeps rounding from adding up over a long run.
+        return reverse_axes(torch.lerp(moved, _product(moved, _product(moved.transpose(0, 1), moved)), -0.5))
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.expmap(x, u)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return x @ skew(roma.rotmat_to_rotvec(x.mT @ y))
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return safe_sqrt(self.inner(x, self.logmap(x, y), keepdim=keepdim))
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Left translation, an isometry: the same turn about the body's own axes."""
+        start, end, tangent = batch_last(x, y, v)
+        return reverse_axes(_product(end, _generator(start, tangent)))
+
+    def random(self, *size: Any, dtype: Any = None, device: Any = None, generator: Any = None) -> Tensor:
+        """Uniformly distributed rotations; `size` ends in (3, 3)."""
+        shape = size2shape(*size)
+        self._assert_check_shape(shape, "x")
+        quaternion = torch.randn(*shape[:-2], 4, dtype=dtype, device=device, generator=generator)
+        return geoopt.ManifoldTensor(roma.unitquat_to_rotmat(roma.quat_normalize(quaternion)), manifold=self)
+
+    def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: int | None = None) -> Tensor:
+        """The identity. geoopt's interface passes a seed, on which it does not depend."""
+        shape = size2shape(*size)
+        self._assert_check_shape(shape, "x")
+        return geoopt.ManifoldTensor(torch.eye(3, dtype=dtype, device=device).expand(shape).clone(), manifold=self)
+
+    def _check_shape(self, shape: tuple[int, ...], name: str) -> tuple[bool, str | None]:
+        if tuple(shape[-2:]) != (3, 3):
+            return False, f"'{name}' must have shape (..., 3, 3), not {tuple(shape)}"
+        return True, None
+
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> tuple[bool, str | None]:
+        if not torch.allclose(x.mT @ x, torch.eye(3, dtype=x.dtype, device=x.device), atol=atol, rtol=rtol):
+            return False, "the columns are not orthonormal"
+        if (torch.linalg.det(x) < 0).any():
+            return False, "the determinant is -1: this is a reflection"
+        return True, None
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        if not torch.allclose(x.mT @ u, -u.mT @ x, atol=atol, rtol=rtol):
+            return False, "x^T u is not skew-symmetric"
+        return True, None

@@ -1,0 +1,34 @@
+"""Small-vector arithmetic that is fast on large batches and has finite gradients at zero."""
+
+import torch
+from torch import Tensor
+
+
+def reverse_axes(tensor: Tensor) -> Tensor:
+    """A view with the axes in reverse order: (batch, ..., 3) becomes (3, ..., batch), and back.
+
+    CPU kernels vectorise along the innermost axis only, so hot code puts the batch there and not an axis of length 3.
+    """
+    return tensor.permute(*range(tensor.ndim - 1, -1, -1))
+
+
+def batch_last(*tensors: Tensor) -> list[Tensor]:
+    """The tensors, broadcast together, with reversed axes."""
+    return [reverse_axes(tensor) for tensor in torch.broadcast_tensors(*tensors)]
+
+
+def safe_sqrt(square: Tensor) -> Tensor:
+    """A square root that stays above zero, so that it can be divided by and differentiated."""
+    return square.clamp_min(torch.finfo(square.dtype).tiny ** 0.9).sqrt()
+
+
+def unit(vector: Tensor, dim: int = -1) -> Tensor:
+    """The vector scaled to length 1; zero stays zero."""
+    return vector / safe_sqrt((vector * vector).sum(dim, keepdim=True))
+
+
+def perpendicular(vector: Tensor) -> Tensor:
+    """A unit vector at right angles to `vector` (..., 3): vector x z, or x if the vector is vertical."""
+    x, y, _ = vector.unbind(-1)
+    vertical = x * x + y * y < 1e-24
+    return unit(torch.stack([torch.where(vertical, 1.0, y), torch.where(vertical, 0.0, -x), torch.zeros_like(x)], -1))

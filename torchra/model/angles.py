@@ -1,0 +1,45 @@
+"""A design in the angles of engineers and ray tracers.
+
+3GPP TR 38.901 and Sionna put an antenna's boresight on local +x and its up on +z, and turn it by
+Rz(bearing) Ry(downtilt) Rx(roll). All angles here are in radians.
+"""
+
+import roma
+import torch
+from torch import Tensor
+
+from torchra.model.frames import element_frames
+
+# Columns: their x, y and z axes in our local frame.
+_THEIR_AXES = ((0.0, -1.0, 0.0), (0.0, 0.0, -1.0), (1.0, 0.0, 0.0))
+
+
+def pose_to_angles(pose: Tensor) -> Tensor:
+    """Bearing (from +x towards +y), downtilt and roll (..., 3) of `pose` (..., 3, 3)."""
+    return roma.rotmat_to_euler("ZYX", pose @ pose.new_tensor(_THEIR_AXES))
+
+
+def angles_to_pose(angles: Tensor) -> Tensor:
+    return roma.euler_to_rotmat("ZYX", angles, dtype=angles.dtype, device=angles.device) @ angles.new_tensor(_THEIR_AXES).T
+
+
+def element_angles(pose: Tensor, boresights: Tensor) -> Tensor:
+    """The global bearing, downtilt and roll (..., M, 3) of each element."""
+    return pose_to_angles(pose.unsqueeze(-3) @ element_frames(boresights))
+
+
+def boresights_to_pan_tilt(boresights: Tensor) -> Tensor:
+    """Pan (to the array's left) and tilt (to its down) (..., 2) of local `boresights` (..., 3)."""
+    x, y, z = boresights.unbind(-1)
+    return torch.stack([torch.atan2(-x, z), torch.atan2(y, torch.hypot(x, z))], -1)
+
+
+def pan_tilt_to_boresights(angles: Tensor) -> Tensor:
+    pan, tilt = angles.unbind(-1)
+    return torch.stack([-pan.sin() * tilt.cos(), tilt.sin(), pan.cos() * tilt.cos()], -1)
+
+
+def sionna_order(shape: tuple[int, int]) -> Tensor:
+    """Our element number (M,) at each place of Sionna's `PlanarArray(num_rows=My, num_cols=Mx)`."""
+    columns, rows = shape
+    return torch.arange(columns * rows, device="cpu").view(rows, columns).flip(1).T.flatten()

@@ -1,0 +1,73 @@
+"""Uplink-downlink duality: the best downlink rates as a function of K powers, with no beamformers.
+
+Channels here are (..., K, M) in units of sqrt(noise / power). `amplitudes` s (..., K), real and of any length, give
+the dual uplink the power shares s^2 / |s|^2. With B = diag(s / |s|) H and E = inverse(I + B B^H), MMSE receivers
+reach the rates -log2 E_kk, and so does a downlink of the same total power.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchra.manifolds.vectors import unit
+from torchra.model.downlink import normalize, squared_magnitude
+
+
+def dual_rates(channel: Tensor, amplitudes: Tensor, snr: float = 1.0) -> Tensor:
+    """Rates (..., K) in bit/s/Hz for the channel sqrt(`snr`) * `channel`."""
+    return _DualRates.apply(channel, amplitudes, snr)
+
+
+def _error_covariance(gram: Tensor) -> Tensor:
+    gram.diagonal(dim1=-2, dim2=-1).add_(1)
+    return torch.linalg.inv_ex(gram).inverse
+
+
+def _scale(matrix: Tensor, factor: Tensor) -> Tensor:
+    return matrix * factor.to(matrix.dtype)
+
+
+class _DualRates(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, channel: Tensor, amplitudes: Tensor, snr: float) -> Tensor:
+        length = amplitudes.norm(dim=-1, keepdim=True)
+        scaled = amplitudes * (math.sqrt(snr) / length)
+        outer = (scaled.unsqueeze(-1) * scaled.unsqueeze(-2)).to(channel.dtype)
+        gram = channel @ channel.mH
+        covariance = _error_covariance(gram * outer)
+        error = covariance.diagonal(dim1=-2, dim2=-1).real.contiguous()
+        ctx.snr = snr
+        ctx.save_for_backward(channel, length, scaled, outer, gram, covariance, error)
+        return -torch.log2(error)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_rate: Tensor) -> tuple[Tensor | None, Tensor, None]:
+        channel, length, scaled, outer, gram, covariance, error = ctx.saved_tensors
+        by_gram = _scale(covariance, (by_rate * (2 / math.log(2)) / error).unsqueeze(-2)) @ covariance
+        by_scaled = ((by_gram * gram.mT).real * scaled.unsqueeze(-2)).sum(-1)
+        radial = (by_scaled * scaled).sum(-1, keepdim=True)
+        by_amplitudes = torch.addcmul(by_scaled, scaled, radial, value=-1 / ctx.snr) * (math.sqrt(ctx.snr) / length)
+        return (by_gram.mul_(outer) @ channel if ctx.needs_input_grad[0] else None), by_amplitudes, None
+
+
+def downlink_beamformers(channel: Tensor, amplitudes: Tensor) -> Tensor:
+    """Beamformers (..., M, K) of total power 1 that give every user its `dual_rates` rate."""
+    shares = unit(amplitudes)
+    weighted = _scale(channel, shares.unsqueeze(-1))
+    if channel.shape[-2] <= channel.shape[-1]:
+        beams = weighted.mH @ _error_covariance(weighted @ weighted.mH)
+    else:
+        beams = _error_covariance(weighted.mH @ weighted) @ weighted.mH
+    beams = normalize(beams, -2)
+    # Solving for each user's downlink power over its uplink power gives a diagonally dominant system, which stays
+    # regular when a user is silent.
+    leak = squared_magnitude(channel @ beams)
+    leak.diagonal(dim1=-2, dim2=-1).zero_()
+    uplink = shares * shares
+    system = torch.diag_embed((leak * uplink.unsqueeze(-1)).sum(-2) + 1) - leak * uplink.unsqueeze(-2)
+    ratio = torch.linalg.solve_ex(system, torch.ones_like(uplink).unsqueeze(-1)).result.squeeze(-1)
+    return normalize(_scale(beams, (ratio * uplink).clamp_min(0).sqrt().unsqueeze(-2)), (-2, -1))

@@ -1,0 +1,97 @@
+"""Element patterns: power gain against direction in the element's frame (boresight +z, up -y)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchra.errors import require
+from torchra.manifolds.vectors import safe_sqrt
+
+Pattern = Callable[[Tensor], Tensor]
+"""Unit directions (..., 3) in the element's frame to linear power gains (...)."""
+
+
+@dataclass(frozen=True)
+class CosinePattern:
+    """The paper's pattern, G = 2 (2p + 1) max(cos, 0)^(2p), with p the `directivity`; zero at and behind 90 degrees."""
+
+    directivity: float
+
+    def __post_init__(self) -> None:
+        require(0 <= self.directivity < math.inf, f"directivity must be 0 or more; got {self.directivity}")
+
+    def __call__(self, direction: Tensor) -> Tensor:
+        return self.amplitude(direction[..., 2]) ** 2
+
+    @property
+    def peak_amplitude(self) -> float:
+        return math.sqrt(2 * (2 * self.directivity + 1))
+
+    def amplitude(self, cosine: Tensor) -> Tensor:
+        """sqrt(G) at the cosine of the angle from the boresight."""
+        front = cosine.clamp_min(0)
+        if self.directivity <= 1:
+            # Here the power's slope does not vanish at 0, so the base is kept off it and the back is masked.
+            return front.clamp_min(1e-30).pow(self.directivity) * (front.sign() * self.peak_amplitude)
+        return _power(front, self.directivity) * self.peak_amplitude
+
+    def slope(self, cosine: Tensor, amplitude: Tensor) -> Tensor:
+        """The derivative of `amplitude` by the cosine."""
+        return (amplitude / cosine.clamp_min(1e-12)).mul_(self.directivity)
+
+
+@dataclass(frozen=True)
+class SoftEdgePattern(CosinePattern):
+    """The p = 0 pattern with its edge spread over `width` in the cosine, which gives a boresight a gradient."""
+
+    width: float
+
+    def amplitude(self, cosine: Tensor) -> Tensor:
+        return torch.sigmoid(cosine / self.width) * self.peak_amplitude
+
+    def slope(self, cosine: Tensor, amplitude: Tensor) -> Tensor:
+        return amplitude * (1 - amplitude / self.peak_amplitude) / self.width
+
+
+def _power(base: Tensor, exponent: float) -> Tensor:
+    """base ** exponent, by squaring while that is possible: a general power costs ten times as much."""
+    while exponent > 3 and exponent % 2 == 0:
+        base, exponent = base * base, exponent / 2
+    return base.pow(exponent)
+
+
+def tr38901(direction: Tensor) -> Tensor:
+    """The element of 3GPP TR 38.901, table 7.3-1: 65 degrees wide in both planes, 8 dBi, 30 dB floor."""
+    x, y, z = direction.unbind(-1)
+    level = x * x + z * z
+    elevation = torch.atan2(y, safe_sqrt(level))
+    azimuth = torch.atan2(x, torch.where(level > 1e-30, z, 1.0))
+    loss_db = (12 / math.radians(65) ** 2 * (elevation * elevation + azimuth * azimuth)).clamp_max(30)
+    return torch.exp((8 - loss_db) * (math.log(10) / 10))
+
+
+def pattern_amplitude(pattern: Pattern, direction: Tensor) -> Tensor:
+    """sqrt(G) (...) of any pattern, with a finite gradient where G is 0."""
+    if isinstance(pattern, CosinePattern):
+        return pattern.amplitude(direction[..., 2])
+    gain = pattern(direction).to(direction.dtype)
+    return safe_sqrt(gain) * (gain > 0)
+
+
+def check_pattern(pattern: Pattern) -> None:
+    """Refuses a function that does not map directions to finite, non-negative gains."""
+    require(callable(pattern), f"a pattern is a function of directions (..., 3); got {pattern!r}")
+    grid = torch.linspace(-1, 1, 6, dtype=torch.float64, device="cpu")
+    direction = torch.nn.functional.normalize(torch.cartesian_prod(grid, grid, grid), dim=-1).reshape(4, 6, 9, 3)
+    gain = pattern(direction)
+    require(
+        isinstance(gain, Tensor) and gain.shape == direction.shape[:-1] and not gain.is_complex(),
+        "a pattern must map a tensor of directions (..., 3) to a real tensor of power gains (...)",
+    )
+    require(
+        bool((gain.isfinite() & (gain >= 0)).all()),
+        "the pattern gives a negative or non-finite gain; return linear power, not dB, for every direction",
+    )

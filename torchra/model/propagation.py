@@ -1,0 +1,145 @@
+"""Drops of users, and the rays that reach them: from point sources or from traced plane waves."""
+
+import math
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchra.manifolds.vectors import reverse_axes, unit
+from torchra.model.array import PlanarArray
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """The A rays that leave the array's centre in each of D drops.
+
+    The users fall into G groups that each hear their own A / G rays: point sources are one group, since all users
+    share the clusters, and traced paths are one group a user.
+
+    direction: (3, A, D) global unit vectors. The drop axis is last, where the channel's arithmetic needs it.
+    curvature: (A, D), one over the distance to the source in metres; None for plane waves.
+    gain: (D, G, K / G, A / G), complex: from an isotropic element at the centre, along a ray, to a user.
+    gain_h: the same for a horizontally polarized element, where `gain` is for a vertical one; None stands for 0.
+    """
+
+    direction: Tensor
+    curvature: Tensor | None
+    gain: Tensor
+    gain_h: Tensor | None = None
+
+    def take(self, index: Tensor) -> "Rays":
+        return Rays(
+            self.direction.index_select(-1, index),
+            None if self.curvature is None else self.curvature.index_select(-1, index),
+            self.gain[index],
+            None if self.gain_h is None else self.gain_h[index],
+        )
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Rays":
+        return Rays(
+            self.direction.to(device, dtype),
+            None if self.curvature is None else self.curvature.to(device, dtype),
+            self.gain.to(device, dtype.to_complex()),
+            None if self.gain_h is None else self.gain_h.to(device, dtype.to_complex()),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Drops:
+    """D drops of up to K users, in float64 on the CPU.
+
+    users: (D, K, 3) positions in metres; NaN pads a drop with fewer users.
+    weights: (D, K); 0 for padding.
+    """
+
+    users: Tensor
+    weights: Tensor
+
+    def __len__(self) -> int:
+        return len(self.users)
+
+    def __getitem__(self, rows: slice | Tensor) -> Self:
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return replace(self, **{name: value[rows] if torch.is_tensor(value) else None for name, value in values.items()})
+
+    @property
+    def present(self) -> Tensor:
+        """(D, K), False for padding."""
+        return self.users[..., 0].isfinite()
+
+    def user_directions(self, array: PlanarArray) -> Tensor:
+        """(D, K, 3) unit vectors from the array's centre; zero for padding."""
+        return unit((self.users - array.centre).nan_to_num(0.0))
+
+    @property
+    def ray_count(self) -> int:
+        raise NotImplementedError
+
+    def rays(self, array: PlanarArray) -> Rays:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class PointSources(Drops):
+    """The paper's propagation: a line of sight to each user, and Q clusters that scatter to all of them.
+
+    clusters: (D, Q, 3) positions in metres; NaN pads.
+    cross_sections: (D, Q) in square metres.
+    phases: (D, Q, K) scattering phases in radians.
+    recipe: the settings that drew these drops at random, if any did.
+    """
+
+    clusters: Tensor
+    cross_sections: Tensor
+    phases: Tensor
+    recipe: dict[str, Any] | None = field(default=None)
+
+    @property
+    def ray_count(self) -> int:
+        return self.users.shape[1] + self.clusters.shape[1]
+
+    def rays(self, array: PlanarArray) -> Rays:
+        # The phase over the whole distance is taken here, in float64; float32 sees only the part across the array.
+        offsets = torch.cat([self.users, self.clusters], 1) - array.centre
+        distance = offsets.norm(dim=-1)
+        to_source = torch.polar(array.wavelength / (4 * math.pi * distance), -array.wavenumber * distance)
+        onward = (self.users.unsqueeze(2) - self.clusters.unsqueeze(1)).norm(dim=-1)
+        scattered = torch.polar(
+            (self.cross_sections.unsqueeze(1) / (4 * math.pi)).sqrt() / onward,
+            self.phases.mT - array.wavenumber * onward,
+        )
+        gain = torch.cat([torch.diag_embed(self.present.to(scattered.dtype)), scattered], -1) * to_source.unsqueeze(1)
+        return Rays(
+            reverse_axes(unit(offsets.nan_to_num(1.0))).contiguous(),
+            distance.reciprocal().nan_to_num(0.0).T.contiguous(),
+            torch.where(gain.isnan(), 0, gain).unsqueeze(1),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneWaves(Drops):
+    """Traced propagation: up to L plane waves to each user.
+
+    gain: (D, K, L), complex: the baseband coefficient of an isotropic element at the array's centre; 0 pads.
+    direction: (D, K, L, 3) global unit departure vectors.
+    gain_h: like `gain`, for a field along the global phi-hat, where `gain` is for theta-hat; None if not traced.
+    """
+
+    gain: Tensor
+    direction: Tensor
+    gain_h: Tensor | None = None
+
+    @property
+    def ray_count(self) -> int:
+        return self.gain.shape[1] * self.gain.shape[2]
+
+    def rays(self, array: PlanarArray) -> Rays:
+        polarized = array.polarization != "matched"
+        return Rays(
+            reverse_axes(self.direction.flatten(1, 2)).contiguous(),
+            None,
+            self.gain.unsqueeze(2),
+            self.gain_h.unsqueeze(2) if polarized and self.gain_h is not None else None,
+        )

@@ -1,0 +1,25 @@
+"""Random numbers that belong to a drop, whatever chunk it is in."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def drop_uniforms(seed: int, stream: str, first_drop: int, shape: tuple[int, ...]) -> Tensor:
+    """Float64 numbers in [0, 1) of `shape` (drops, ...), on the CPU, for the drops from `first_drop` on.
+
+    Each named `stream` is one sequence, of which every drop owns a fixed stretch. Saved scenarios depend on it.
+    """
+    generator = np.random.PCG64([seed, *stream.encode()])
+    generator.advance(first_drop * math.prod(shape[1:]))
+    # NumPy guarantees the raw bits across its versions, but not the methods of `Generator`.
+    return torch.from_numpy((generator.random_raw(shape) >> np.uint64(11)) * 2.0**-53)
+
+
+def random_directions(uniforms: Tensor) -> Tensor:
+    """Unit vectors (..., 3), uniform on the sphere, from `uniforms` (..., 2)."""
+    height, turn = 2 * uniforms[..., 0] - 1, 2 * math.pi * uniforms[..., 1]
+    across = (1 - height * height).sqrt()
+    return torch.stack([across * turn.cos(), across * turn.sin(), height], -1)

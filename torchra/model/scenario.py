@@ -1,0 +1,78 @@
+"""A whole problem: the array, the radio and the drops."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchra.errors import require
+from torchra.model.array import PlanarArray
+from torchra.model.batch import Batch
+from torchra.model.patterns import CosinePattern, Pattern, check_pattern
+from torchra.model.propagation import Drops
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """What `torchra.load_scenario` returns. `len` counts its drops, and a slice picks some.
+
+    power, noise: in W.
+    visibility: whether every user must lie in front of the array.
+    first_drop: the number of the first drop in the scenario this was sliced from; a drop's random starts follow it.
+    origin: the file it came from, for messages.
+    """
+
+    array: PlanarArray
+    drops: Drops
+    power: float
+    noise: float
+    visibility: bool = True
+    first_drop: int = 0
+    origin: str = "scenario"
+
+    def __len__(self) -> int:
+        return len(self.drops)
+
+    def __getitem__(self, rows: slice) -> "Scenario":
+        require(isinstance(rows, slice), "pick drops with a slice, such as scenario[3:4]")
+        start, stop, step = rows.indices(len(self))
+        require(step == 1 and start < stop, f"the slice must pick one or more neighbours of the {len(self)} drops")
+        return replace(self, drops=self.drops[start:stop], first_drop=self.first_drop + start)
+
+    @property
+    def users(self) -> int:
+        """K: the most users in one drop."""
+        return self.drops.users.shape[1]
+
+    @property
+    def terms(self) -> int:
+        """Numbers in the largest tensor of one drop's channel and rates: the measure by which work is cut up."""
+        return max(self.array.elements, self.users) * self.drops.ray_count
+
+    def batch(self, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64) -> Batch:
+        """All drops as working tensors."""
+        array, drops = self.array, self.drops
+        return Batch(
+            array,
+            drops.rays(array),
+            array.element_positions,
+            drops.user_directions(array),
+            drops.weights,
+            self.power,
+            self.noise,
+        ).to(device, dtype)
+
+    def chunks(self, terms: int = 1 << 20) -> Iterator["Scenario"]:
+        """Slices of nearly equal size, each of one drop or of at most `terms` terms."""
+        count = -(-len(self) // max(1, terms // self.terms))
+        for index in range(count):
+            yield self[index * len(self) // count : (index + 1) * len(self) // count]
+
+    def with_pattern(self, pattern: Pattern) -> "Scenario":
+        """The same scenario with other elements: `pattern` maps directions (..., 3) to power gains (...)."""
+        check_pattern(pattern)
+        return replace(self, array=replace(self.array, pattern=pattern))
+
+    def for_scheme(self, scheme: str) -> "Scenario":
+        """The scenario as `scheme` sees it: the isotropic benchmark has front-side isotropic elements."""
+        return self.with_pattern(CosinePattern(0)) if scheme == "isotropic" else self

@@ -1,0 +1,74 @@
+"""The front-side constraint: every user lies in front of the array's plane."""
+
+import torch
+from torch import Tensor
+
+from torchra.manifolds.vectors import perpendicular, unit
+from torchra.model.frames import turn_to_normal
+
+# A user exactly in the array's plane is feasible but gets no gain, so a pose that has to move goes a little further.
+_MARGIN = 1e-6
+_ROUNDING = 1e-12
+
+
+def front_cosines(pose: Tensor, directions: Tensor) -> Tensor:
+    """The cosine (..., K) between the normal of `pose` (..., 3, 3) and each of `directions` (..., K, 3)."""
+    return (directions * pose[..., 2].unsqueeze(-2)).sum(-1)
+
+
+def hidden_users(pose: Tensor, directions: Tensor) -> Tensor:
+    """(..., K), True for a user behind the array's plane by more than rounding."""
+    return front_cosines(pose, directions) < -100 * _ROUNDING
+
+
+def nearest_visible_pose(pose: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest pose (D, 3, 3) that sees all `directions` (D, K, 3; zero pads), and whether (D,) there is one.
+
+    A pose that sees them already, or cannot, is returned as it is. The work is done in float64.
+    """
+    exact, directions = pose.double(), directions.double()
+    found = (front_cosines(exact, directions) >= 0).all(-1)
+    for margin in (_MARGIN, 0.0):
+        rows = (~found).nonzero().squeeze(-1)
+        if len(rows) == 0:
+            break
+        normal, solved = _nearest_normal(exact[rows, :, 2], directions[rows], margin)
+        moved = torch.where(solved[:, None, None], turn_to_normal(exact[rows], normal), exact[rows])
+        exact, found = exact.index_copy(0, rows, moved), found.index_copy(0, rows, solved)
+    return exact.to(pose.dtype), found
+
+
+def _nearest_normal(target: Tensor, directions: Tensor, margin: float) -> tuple[Tensor, Tensor]:
+    """Adds the worst-hidden user to a working set and solves for that set, until no user is hidden."""
+    required = margin * directions.norm(dim=-1) - _ROUNDING
+    rows = torch.arange(len(target), device=target.device)
+    normal, solvable, working = target, torch.ones_like(rows, dtype=torch.bool), directions[:, :0]
+    for _ in range(directions.shape[1] + 1):
+        slack, worst = ((directions @ normal.unsqueeze(-1)).squeeze(-1) - required).min(-1)
+        unsolved = solvable & (slack < 0)
+        if not unsolved.any():
+            break
+        working = torch.cat([working, directions[rows, worst].unsqueeze(1)], 1)
+        candidates = _candidates(target, working, margin)
+        feasible = (candidates @ working.mT >= margin - _ROUNDING / 2).all(-1)
+        best = torch.where(feasible, (candidates * target.unsqueeze(1)).sum(-1), -2.0).argmax(-1)
+        normal = torch.where(unsolved.unsqueeze(-1), candidates[rows, best], normal)
+        solvable = solvable & (feasible.any(-1) | ~unsolved)
+    return normal, solvable
+
+
+def _candidates(target: Tensor, working: Tensor, margin: float) -> Tensor:
+    """Where the nearest normal can lie: the nearest point of one user's boundary circle, or where two circles cross."""
+    goal = target.unsqueeze(1)
+    away = goal - working * (working * goal).sum(-1, keepdim=True)
+    away = torch.where(away.norm(dim=-1, keepdim=True) > 1e-9, unit(away), perpendicular(working))
+    away = unit(away - working * (working * away).sum(-1, keepdim=True))
+    on_one = margin * working + (1 - margin**2) ** 0.5 * away
+    first, second = working[:, torch.triu_indices(working.shape[1], working.shape[1], 1, device=target.device)].unbind(1)
+    middle = first + second
+    centre = middle * (2 * margin / (middle * middle).sum(-1, keepdim=True).clamp_min(1e-300))
+    axis = unit(torch.linalg.cross(middle, second - first))
+    reach = axis * (1 - (centre * centre).sum(-1, keepdim=True)).sqrt()
+    points = torch.cat([on_one, centre + reach, centre - reach], 1)
+    # Parallel users' circles do not cross; NaN fails every feasibility test.
+    return torch.where((points.norm(dim=-1, keepdim=True) - 1).abs() < 1e-9, points, torch.nan)

@@ -1,0 +1,75 @@
+"""Algorithm 2 of the paper."""
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchra.errors import require
+from torchra.manifolds import SphericalCap
+from torchra.optim.base import Group, trainable
+from torchra.optim.line_search import BacktrackingOptimizer, Descent
+
+
+def cap_oracle(cap: SphericalCap, point: Tensor, uphill: Tensor) -> tuple[Tensor, Tensor]:
+    """The point of the cap (..., 3) furthest along the tangent part of `uphill`, and the gap (...) to it."""
+    tangent = cap.proju(point, uphill)
+    size = tangent.abs().amax(-1, keepdim=True)
+    vertex = cap.projx(torch.where(size > 0, tangent / size, point))
+    return vertex, (tangent * (vertex - point)).sum(-1)
+
+
+class FrankWolfe(BacktrackingOptimizer):
+    """Moves points of a cap towards the closed-form oracle's points, by a step from Armijo backtracking.
+
+    params: `geoopt.ManifoldParameter`s (..., 3) on a `SphericalCap`.
+    gap_tolerance: eps_FW; a row with a smaller gap stays where it is.
+    initial_step, min_step, shrink, armijo: rho_0 (at most 1), rho_min, xi and c.
+    max_iter, tolerance: T_F and eps_obj, for one call of `step`.
+    warm_start: backtrack from one size above the row's last accepted step, and not from `initial_step`.
+    """
+
+    _point_axes = 1
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        gap_tolerance: float = 1e-5,
+        initial_step: float = 1.0,
+        min_step: float = 1e-6,
+        shrink: float = 0.5,
+        armijo: float = 1e-4,
+        max_iter: int = 1,
+        tolerance: float = 1e-5,
+        warm_start: bool = True,
+        maximize: bool = False,
+    ) -> None:
+        search = {"initial_step": initial_step, "min_step": min_step, "shrink": shrink, "armijo": armijo}
+        loop = {"max_iter": max_iter, "tolerance": tolerance, "warm_start": warm_start, "maximize": maximize}
+        super().__init__(params, {"gap_tolerance": gap_tolerance, **search, **loop})
+
+    @property
+    def gap(self) -> Tensor | None:
+        """Each row's Frank-Wolfe gap where its last iteration began, summed over the groups; None before a step."""
+        gaps = [self.state[group["params"][0]].get("gap") for group in filter(trainable, self.param_groups)]
+        return None if not gaps or any(gap is None for gap in gaps) else torch.stack(gaps).sum(0)
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        require(group["initial_step"] <= 1, "initial_step must be at most 1")
+        require(group["gap_tolerance"] >= 0, "gap_tolerance must be 0 or more")
+        for parameter in group["params"]:
+            require(
+                isinstance(getattr(parameter, "manifold", None), SphericalCap),
+                "FrankWolfe takes geoopt.ManifoldParameters on a torchra.manifolds.SphericalCap",
+            )
+
+    def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
+        cap = parameter.manifold  # type: ignore[attr-defined]
+        vertex, gap = cap_oracle(cap, point, -gradient)
+        return Descent(gap, lambda size: cap.projx(torch.lerp(point, vertex, size)))
+
+    def _worth_a_step(self, group: Group, decrease: Tensor, active: Tensor) -> Tensor:
+        state = self.state[group["params"][0]]
+        state["gap"] = torch.where(active, decrease, state.get("gap", decrease))
+        return decrease > group["gap_tolerance"]

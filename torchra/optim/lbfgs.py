@@ -1,0 +1,152 @@
+"""Limited-memory BFGS on manifolds, for a batch of independent rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchra.errors import require
+from torchra.optim.base import Closure, Group, RowOptimizer, gradients, trainable
+from torchra.optim.product import RowProduct
+
+_ARMIJO = 1e-4
+# A row has converged after this many passes in a row that change its loss by no more than the tolerance.
+_PATIENCE = 3
+_SHARED_OPTIONS = ("max_iter", "tolerance", "history_size", "max_step", "maximize")
+
+
+class RiemannianLBFGS(RowOptimizer):
+    """L-BFGS over parameters on any geoopt manifolds (Euclidean if they have none), all groups together.
+
+    A pass evaluates one trial point in every row. A row that rejects its trial learns the curvature from it and
+    shortens its next step, so no row waits for another's line search. On a cap's rim it moves along the rim.
+
+    lr: scales the group's steps against the other groups', as a diagonal first guess of the inverse Hessian.
+    max_iter: passes in one call of `step`, which evaluates the closure once more at its start.
+    tolerance: the change of the loss below which a row converges.
+    history_size: the number of curvature pairs kept.
+    max_step: the longest move of one coordinate in one pass.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        lr: float = 1.0,
+        max_iter: int = 20,
+        tolerance: float = 1e-9,
+        history_size: int = 10,
+        max_step: float = 1.0,
+        maximize: bool = False,
+    ) -> None:
+        loop = {"max_iter": max_iter, "tolerance": tolerance, "maximize": maximize}
+        super().__init__(params, {"lr": lr, "history_size": history_size, "max_step": max_step, **loop})
+
+    def _check_group(self, group: Group) -> None:
+        require(group["lr"] > 0 and group["max_step"] > 0, "lr and max_step must be above 0")
+        require(isinstance(group["history_size"], int) and group["history_size"] >= 1, "history_size must be 1 or more")
+        for name in _SHARED_OPTIONS:
+            require(group[name] == self.param_groups[0][name], f"{name} must be the same in all parameter groups")
+
+    @property
+    def _memory(self) -> dict[str, Any]:
+        return self.state[self.param_groups[0]["params"][0]]
+
+    @property
+    def loss(self) -> Tensor | None:
+        """Each row's loss after the last step; None before the first."""
+        return self._memory.get("loss")
+
+    @property
+    def converged(self) -> Tensor | None:
+        """The rows that have stopped. One starts again when a step finds that its loss has changed."""
+        return None if self.loss is None else self._memory["stalls"].view(self.loss.shape) >= _PATIENCE
+
+    @torch.no_grad()
+    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+        """Runs up to `max_iter` passes, leaves each row at its best point, and returns the loss from before them."""
+        options, sign = self.param_groups[0], -1 if self.param_groups[0]["maximize"] else 1
+        parameters = [parameter for group in self.param_groups for parameter in trainable(group)]
+        first = self._evaluate(closure)
+        if not parameters:
+            return first.detach()
+        space = RowProduct(parameters, first.shape)
+        point = space.join(space.parameters)
+        rates = [group["lr"] for group in self.param_groups for _ in trainable(group)]
+        scaling = torch.cat([point.new_full((size, 1), lr) for size, lr in zip(space.sizes, rates, strict=True)])
+
+        def observe(loss: Tensor, at: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            euclidean = space.join(gradients(loss, parameters))
+            # A gradient that is not finite spoils the value too, which rejects the row's trial.
+            value = loss.detach().reshape(-1).to(at.dtype) * sign + euclidean.sum(0) * 0
+            slope, normals = space.gradient(at, euclidean if sign == 1 else -euclidean)
+            return value, slope.nan_to_num_(0.0, 0.0, 0.0), normals
+
+        value, slope, normals = observe(first, point)
+        pairs, curvature, size, stalls = self._recall(first.detach().to(point.dtype), point, options["tolerance"])
+        try:
+            for _ in range(options["max_iter"]):
+                active = (stalls < _PATIENCE) & value.isfinite()
+                if not active.any():
+                    break
+                inner = space.inner_at(point)
+                direction = space.free_direction(point, normals, _direction(slope, pairs, scaling * curvature, inner))
+                reach = options["max_step"] / direction.abs().amax(0)
+                move = (direction * (torch.minimum(reach, torch.ones_like(reach)) * size * active)).nan_to_num_(0.0, 0.0, 0.0)
+                trial = space.retract(point, move)
+                space.write(trial)
+                reached, trial_slope, trial_normals = observe(self._evaluate(closure), trial)
+
+                finite = active & reached.isfinite()
+                accepted = finite & (reached <= value + _ARMIJO * inner(slope, move).clamp_max(0))
+                end = _choose(accepted, trial, point)
+                if space.embedded:
+                    shift, change = trial - point, trial_slope - slope
+                else:
+                    pairs = [(space.transport(point, end, s), space.transport(point, end, y), r) for s, y, r in pairs]
+                    shift, inner = space.transport(point, end, move), space.inner_at(end)
+                    change = space.transport(trial, end, trial_slope) - space.transport(point, end, slope)
+                shift, change = shift.nan_to_num_(0.0, 0.0, 0.0), change.nan_to_num_(0.0, 0.0, 0.0)
+                bend, change_norm = inner(shift, change), inner(change * scaling, change)
+                convex = finite & (bend > 0) & (bend * bend > 1e-12 * change_norm * inner(shift / scaling, shift))
+                pairs = [*pairs, (shift, change, torch.where(convex, 1 / bend, 0))][-options["history_size"] :]
+                curvature = torch.where(convex, bend / change_norm, torch.where(accepted, curvature * 2, curvature))
+
+                stalled = (value - reached).abs() <= options["tolerance"]
+                stalls = torch.where(active, (stalls + 1) * (stalled | (size < 1e-8)), stalls)
+                size = torch.where(accepted, (size * 4).clamp_max(1), torch.where(active, size * 0.4, size))
+                value, point = torch.where(accepted, reached, value), end
+                slope, normals = _choose(accepted, trial_slope, slope), _choose(accepted, trial_normals, normals)
+        finally:
+            space.write(point)
+        loss = (value * sign).view(first.shape)
+        self._memory.update(pairs=pairs, curvature=curvature, size=size, stalls=stalls, loss=loss)
+        return first.detach()
+
+    def _recall(self, loss: Tensor, point: Tensor, tolerance: float) -> tuple[list[Any], Tensor, Tensor, Tensor]:
+        """The curvature pairs, the inverse Hessian's scale, the step size and the stall count of each row."""
+        memory, ones = self._memory, torch.ones_like(point[0])
+        if not memory.get("pairs") or memory["pairs"][0][0].shape != point.shape:
+            return [], ones, ones, torch.zeros_like(ones)
+        rounding = 8 * torch.finfo(loss.dtype).eps * loss.abs()
+        same = ((loss - memory["loss"]).abs() <= rounding + tolerance).reshape(-1)
+        return memory["pairs"], memory["curvature"], torch.where(same, memory["size"], 1), memory["stalls"] * same
+
+
+def _direction(slope: Tensor, pairs: list[Any], guess: Tensor, inner: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """The two-loop recursion. A pair with weight 0 drops out."""
+    direction, amounts = -slope, []
+    for shift, change, weight in reversed(pairs):
+        amounts.append(inner(shift, direction).mul_(weight))
+        direction.addcmul_(change, amounts[-1], value=-1)
+    direction.mul_(guess)
+    for (shift, change, weight), amount in zip(pairs, reversed(amounts), strict=True):
+        direction.addcmul_(shift, amount.addcmul_(inner(change, direction), weight, value=-1))
+    return direction
+
+
+def _choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+    """`torch.where` over columns, by arithmetic, which is several times faster on a CPU."""
+    return torch.lerp(otherwise, chosen.nan_to_num(0.0, 0.0, 0.0), mask.to(chosen.dtype))

@@ -1,0 +1,157 @@
+"""The weighted minimum mean-square error iteration (section IV-A of the paper)."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchra.errors import require, require_choice
+from torchra.model.downlink import normalize, signal_and_interference, squared_magnitude
+from torchra.model.precoding import mrt
+from torchra.optim.base import Closure, Group, RowOptimizer
+
+# Newton's method rises to the multiplier from below, on a nearly straight curve.
+_NEWTON_STEPS = 12
+
+
+class WMMSE(RowOptimizer):
+    """Raises the weighted sum rate of beamformers under a sum-power limit. It needs no gradients.
+
+    params: beamformers in sqrt(W), complex (..., M, K) or as real and imaginary parts (..., M, K, 2). A row over
+        the limit is scaled down first, and one that is all zero starts from maximum-ratio beams.
+    channel: (..., K, M), complex, or a function that returns it at each step.
+    power, noise: in W.
+    weights: (..., K); ones by default.
+    max_iter, tolerance: a call of `step` iterates until a row gains less than `tolerance` bit/s/Hz.
+    multiplier: "exact" solves for the power constraint's multiplier, as the paper does by bisection. "rescale"
+        uses the value it has at a stationary point and scales to full power: the same fixed points, for less work.
+    """
+
+    _problem_keys = ("channel", "weights")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        channel: Tensor | Callable[[], Tensor] | None = None,
+        *,
+        power: float = 1.0,
+        noise: float = 1.0,
+        weights: Tensor | None = None,
+        max_iter: int = 1,
+        tolerance: float = 1e-6,
+        multiplier: str = "exact",
+    ) -> None:
+        problem = {"channel": channel, "power": power, "noise": noise, "weights": weights}
+        super().__init__(params, {**problem, "max_iter": max_iter, "tolerance": tolerance, "multiplier": multiplier})
+
+    def _check_group(self, group: Group) -> None:
+        require(group["channel"] is not None, "WMMSE needs a channel, as an argument or in each parameter group")
+        require(0 < group["power"] < math.inf and 0 < group["noise"] < math.inf, "power and noise must be above 0 W")
+        require_choice("multiplier", group["multiplier"], _UPDATES)
+        for parameter in group["params"]:
+            require(
+                parameter.ndim >= 2 if parameter.is_complex() else parameter.ndim >= 3 and parameter.shape[-1] == 2,
+                "WMMSE takes beamformers that are complex (..., M, K) or real (..., M, K, 2)",
+            )
+
+    @torch.no_grad()
+    def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
+        """Runs up to `max_iter` iterations. Returns the closure's loss from before them, if there is a closure."""
+        loss = None if closure is None else self._evaluate(closure).detach()
+        for group in self.param_groups:
+            channel = group["channel"]() if callable(group["channel"]) else group["channel"]
+            for parameter in group["params"]:
+                _improve(parameter if parameter.is_complex() else torch.view_as_complex(parameter), channel, group)
+        return loss
+
+
+def _improve(beamformers: Tensor, channel: Tensor, group: Group) -> None:
+    *batch, elements, users = beamformers.shape
+    require(
+        channel.shape[-2:] == (users, elements),
+        f"beamformers of shape (..., {elements}, {users}) need a channel (..., {users}, {elements}), "
+        f"not {tuple(channel.shape)}",
+    )
+    # In these units the power limit and the noise are both 1.
+    channel = channel.to(beamformers.dtype).expand(*batch, users, elements).reshape(-1, users, elements)
+    channel = channel * math.sqrt(group["power"] / group["noise"])
+    start = beamformers.reshape(-1, elements, users) / math.sqrt(group["power"])
+    weights = torch.as_tensor(1.0 if group["weights"] is None else group["weights"], dtype=start.real.dtype, device=start.device)
+    weights = weights.expand(*batch, users).reshape(-1, users)
+
+    usable = (channel.isfinite().all(-1).all(-1) & start.isfinite().all(-1).all(-1))[:, None, None]
+    channel, beams = torch.where(usable, channel, 0), torch.where(usable, start, 0)
+    spent = squared_magnitude(beams).sum((-2, -1), keepdim=True)
+    beams = torch.where(spent > 0, beams * spent.clamp_min(1).rsqrt(), mrt(channel, 1.0))
+    if users < elements:
+        # Only the span of the users' channels matters, so the iteration runs in K dimensions.
+        basis, triangle = torch.linalg.qr(channel.mH)
+        beams = basis @ _iterate(triangle.mH.resolve_conj().contiguous(), basis.mH @ beams, weights, group)
+    else:
+        beams = _iterate(channel, beams, weights, group)
+    result = (beams * math.sqrt(group["power"])).reshape(beamformers.shape)
+    beamformers.copy_(torch.where(usable.reshape(*batch, 1, 1), result, beamformers))
+
+
+def _iterate(channel: Tensor, beams: Tensor, weights: Tensor, group: Group) -> Tensor:
+    update = _UPDATES[group["multiplier"]]
+    if group["multiplier"] == "rescale":
+        beams = normalize(beams, (-2, -1))
+    result, rows = beams.clone(), torch.arange(len(beams), device=beams.device)
+    own, signal, interference, value = _measure(channel, beams, weights)
+    active = torch.ones_like(value, dtype=torch.bool)
+    for _ in range(group["max_iter"]):
+        # With the paper's u and v, `target` is omega v conj(u) and `penalty` is omega v |u|^2.
+        share = weights / interference
+        target, penalty = own * share, share * signal / (signal + interference)
+        adjoint = channel.mH.resolve_conj()
+        trial = update((adjoint * penalty.unsqueeze(-2).to(own.dtype)) @ channel, adjoint * target.unsqueeze(-2), penalty)
+        own, signal, interference, reached = _measure(channel, trial, weights)
+        # Only rounding can lower the rate; such a row keeps what it had, and stops.
+        beams = torch.where((active & (reached >= value))[:, None, None], trial, beams)
+        active, value = active & (reached - value >= group["tolerance"] * math.log(2)), reached
+        keep = active.nonzero().squeeze(-1)
+        if len(keep) == 0:
+            break
+        if len(keep) <= 0.75 * len(active):
+            result[rows] = beams
+            rows, channel, beams, weights, own, signal, interference, value, active = (
+                tensor[keep] for tensor in (rows, channel, beams, weights, own, signal, interference, value, active)
+            )
+    result[rows] = beams
+    return result
+
+
+def _measure(channel: Tensor, beams: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each user's own amplitude, signal power and interference plus noise; and the weighted sum rate in nats."""
+    received = channel @ beams
+    signal, interference = signal_and_interference(received)
+    value = (weights * torch.log1p(signal / interference)).sum(-1)
+    return received.diagonal(dim1=-2, dim2=-1), signal, interference, value
+
+
+def _rescaled_update(covariance: Tensor, targets: Tensor, penalty: Tensor) -> Tensor:
+    covariance.diagonal(dim1=-2, dim2=-1).add_(penalty.sum(-1, keepdim=True))
+    return normalize(torch.linalg.solve_ex(covariance, targets).result, (-2, -1))
+
+
+def _exact_update(covariance: Tensor, targets: Tensor, penalty: Tensor) -> Tensor:
+    finfo = torch.finfo(penalty.dtype)
+    values, vectors = torch.linalg.eigh(torch.where(covariance.isfinite(), covariance, 0))
+    kept = values > max(1e-13, finfo.eps) * values[:, -1:]
+    projected = vectors.mH @ targets * kept.unsqueeze(-1)
+    values, energy = torch.where(kept, values, 1), squared_magnitude(projected).sum(-1)
+    multiplier = (energy.sqrt() - values).amax(-1, keepdim=True).clamp_min(0)
+    for _ in range(_NEWTON_STEPS):
+        shifted = values + multiplier
+        powers = energy / shifted / shifted
+        power = powers.sum(-1, keepdim=True)
+        slope = (powers / shifted).sum(-1, keepdim=True).clamp_min(finfo.tiny)
+        multiplier = torch.addcdiv(multiplier, power * (power.sqrt() - 1), slope).clamp_min(0)
+    beams = vectors @ (projected / (values + multiplier).unsqueeze(-1))
+    return beams * squared_magnitude(beams).sum((-2, -1), keepdim=True).clamp_min(1).rsqrt()
+
+
+_UPDATES = {"exact": _exact_update, "rescale": _rescaled_update}

@@ -1,0 +1,102 @@
+"""The choices and constants of the methods. Free of torch, so that the command line can list them at once."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from torchra.errors import InputError, require_choice, suggestion
+
+Method = Literal["search", "ao", "adam", "two-user"]
+Scheme = Literal["joint", "pose", "boresight", "fixed", "isotropic"]
+Share = Literal["pose", "geometry"]
+ObjectiveName = Literal["wsr", "proportional"]
+Precision = Literal["float64", "float32"]
+
+METHODS: tuple[str, ...] = get_args(Method)
+SCHEMES: tuple[str, ...] = get_args(Scheme)
+SHARES: tuple[str, ...] = get_args(Share)
+TURNS_POSE = ("joint", "pose")
+STEERS_ELEMENTS = ("joint", "boresight")
+
+
+class Options(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class SearchOptions(Options):
+    starts: int | None = Field(None, ge=1, le=100_000, description="starts a drop at effort 1; by default from its size")
+
+
+class AOOptions(Options):
+    rounds: int = Field(50, ge=1, description="T_AO, at effort 1")
+    tolerance: float = Field(1e-3, ge=0, description="eps_AO, in bit/s/Hz")
+    restart: bool = Field(True, description="each round also tries WMMSE from regularized ZF")
+    warm_start: bool = Field(True, description="backtrack from the last step size, not from rho_0")
+    wmmse_iterations: int = Field(100, ge=1, description="T_W")
+    wmmse_tolerance: float = Field(1e-6, ge=0, description="WMMSE stops below this gain")
+    wmmse_multiplier: Literal["exact", "rescale"] = Field("rescale", description="how mu is found: exact or rescale")
+    pose_radius: float = Field(0.1, gt=0, description="delta_max, in radians")
+    pose_iterations: int = Field(20, ge=1, description="T_R")
+    pose_tolerance: float = Field(1e-5, ge=0, description="eps_obj of Algorithm 1")
+    pose_initial_step: float = Field(1.0, gt=0, description="rho_0 of Algorithm 1")
+    pose_min_step: float = Field(1e-6, gt=0, description="rho_min of Algorithm 1")
+    pose_shrink: float = Field(0.5, gt=0, lt=1, description="xi of Algorithm 1")
+    pose_armijo: float = Field(1e-4, gt=0, lt=1, description="c of Algorithm 1")
+    boresight_gap_tolerance: float = Field(1e-5, ge=0, description="eps_FW")
+    boresight_iterations: int = Field(20, ge=1, description="T_F")
+    boresight_tolerance: float = Field(1e-5, ge=0, description="eps_obj of Algorithm 2")
+    boresight_initial_step: float = Field(1.0, gt=0, le=1, description="rho_0 of Algorithm 2")
+    boresight_min_step: float = Field(1e-6, gt=0, description="rho_min of Algorithm 2")
+    boresight_shrink: float = Field(0.5, gt=0, lt=1, description="xi of Algorithm 2")
+    boresight_armijo: float = Field(1e-4, gt=0, lt=1, description="c of Algorithm 2")
+
+    @model_validator(mode="after")
+    def _steps_in_order(self) -> Self:
+        if self.pose_min_step > self.pose_initial_step or self.boresight_min_step > self.boresight_initial_step:
+            raise ValueError("a min_step must not exceed its initial_step")
+        return self
+
+
+class AdamOptions(Options):
+    formulation: Literal["primal", "dual"] = Field(
+        "primal", description="primal, over the beamformers; or dual, with the objective and starts of search"
+    )
+    lr: float = Field(0.2, gt=0, description="the first learning rate of the cosine schedule")
+    steps: int = Field(1000, ge=1, description="steps at effort 1")
+    optimizer: Callable[..., Any] | None = Field(None, description="Python only: makes an optimizer from parameters")
+
+    @model_validator(mode="after")
+    def _one_learning_rate(self) -> Self:
+        if self.optimizer is not None and "lr" in self.model_fields_set:
+            raise ValueError("lr belongs to the built-in Adam; set the rate in your optimizer factory")
+        return self
+
+
+class TwoUserOptions(Options):
+    precoder: Literal["zf", "mrt", "rzf"] = Field("zf", description="zf, mrt or rzf")
+    power: Literal["equal", "water-filling"] = Field("equal", description="equal or water-filling")
+
+
+OPTIONS: dict[str, type[Options]] = {
+    "search": SearchOptions,
+    "ao": AOOptions,
+    "adam": AdamOptions,
+    "two-user": TwoUserOptions,
+}
+
+
+def method_options(method: str, values: Mapping[str, Any] | None) -> Options:
+    """The checked constants of `method`, with defaults for those that `values` leaves out."""
+    require_choice("method", method, METHODS)
+    try:
+        return OPTIONS[method].model_validate(dict(values or {}))
+    except ValidationError as error:
+        first = error.errors()[0]
+        name = ".".join(map(str, first["loc"]))
+        if first["type"] == "extra_forbidden":
+            raise InputError(
+                f"method {method} has no option '{name}'; {suggestion(name, OPTIONS[method].model_fields)}"
+            ) from None
+        cause = first["msg"].removeprefix("Value error, ")
+        raise InputError(f"{method} option {name}={first['input']}: {cause}" if name else f"{method}: {cause}") from None
