@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchra.errors import InputError, InputWarning
+from torchra.version import VERSION
 
 if TYPE_CHECKING:
     from torchra import io, manifolds, model, optim, two_user
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from torchra.model.scenario import Scenario
     from torchra.model.solution import Progress, Solution
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "InputError",
     "InputWarning",

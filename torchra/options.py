@@ -25,7 +25,9 @@ class Options(BaseModel):
 
 
 class SearchOptions(Options):
-    starts: int | None = Field(None, ge=1, le=100_000, description="starts a drop at effort 1; by default from its size")
+    starts: int | None = Field(
+        None, ge=1, le=100_000, description="starts a drop at effort 1; by default from its size"
+    )
 
 
 class AOOptions(Options):
@@ -99,4 +101,6 @@ def method_options(method: str, values: Mapping[str, Any] | None) -> Options:
                 f"method {method} has no option '{name}'; {suggestion(name, OPTIONS[method].model_fields)}"
             ) from None
         cause = first["msg"].removeprefix("Value error, ")
-        raise InputError(f"{method} option {name}={first['input']}: {cause}" if name else f"{method}: {cause}") from None
+        raise InputError(
+            f"{method} option {name}={first['input']}: {cause}" if name else f"{method}: {cause}"
+        ) from None

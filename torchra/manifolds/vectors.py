@@ -14,7 +14,8 @@ def reverse_axes(tensor: Tensor) -> Tensor:
 
 def batch_last(*tensors: Tensor) -> list[Tensor]:
     """The tensors, broadcast together, with reversed axes."""
-    return [reverse_axes(tensor) for tensor in torch.broadcast_tensors(*tensors)]
+    same = all(tensor.shape == tensors[0].shape for tensor in tensors)
+    return [reverse_axes(tensor) for tensor in (tensors if same else torch.broadcast_tensors(*tensors))]
 
 
 def safe_sqrt(square: Tensor) -> Tensor:

@@ -20,7 +20,9 @@ def pose_to_angles(pose: Tensor) -> Tensor:
 
 
 def angles_to_pose(angles: Tensor) -> Tensor:
-    return roma.euler_to_rotmat("ZYX", angles, dtype=angles.dtype, device=angles.device) @ angles.new_tensor(_THEIR_AXES).T
+    return (
+        roma.euler_to_rotmat("ZYX", angles, dtype=angles.dtype, device=angles.device) @ angles.new_tensor(_THEIR_AXES).T
+    )
 
 
 def element_angles(pose: Tensor, boresights: Tensor) -> Tensor:

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchra.model.array import PlanarArray
 from torchra.model.channel import channel
+from torchra.model.downlink import rates
 from torchra.model.patterns import Pattern
 from torchra.model.propagation import Rays
-from torchra.model.downlink import rates
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,7 +78,9 @@ class _AnalyticChannel(torch.autograd.Function):
     """The path derivatives of sections IV-B and IV-C, contracted with the gradient that arrives at h."""
 
     @staticmethod
-    def forward(ctx: Any, pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray, positions: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray, positions: Tensor
+    ) -> Tensor:
         pattern = array.pattern
         assert isinstance(pattern, CosinePattern)
         wave = _wave(pose, rays, array.wavenumber, positions)

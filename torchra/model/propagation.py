@@ -62,7 +62,9 @@ class Drops:
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return replace(self, **{name: value[rows] if torch.is_tensor(value) else None for name, value in values.items()})
+        return replace(
+            self, **{name: value[rows] if torch.is_tensor(value) else None for name, value in values.items()}
+        )
 
     @property
     def present(self) -> Tensor:

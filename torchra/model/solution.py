@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,7 @@ class Solution:
     present: (D, K), False for absent users.
     hidden: (D, K), True for users behind the array's plane.
     stop_reasons: (D,) `StopReason` codes.
+    settings: the arguments of `torchra.solve` that made it.
     seconds: the wall time of the optimization.
     interrupted: whether an observer stopped it; then D counts only the drops that were begun.
     """
@@ -45,6 +47,7 @@ class Solution:
     hidden: Tensor
     stop_reasons: Tensor
     array: PlanarArray
+    settings: dict[str, Any]
     seconds: float = 0.0
     interrupted: bool = False
 

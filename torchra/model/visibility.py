@@ -64,7 +64,9 @@ def _candidates(target: Tensor, working: Tensor, margin: float) -> Tensor:
     away = torch.where(away.norm(dim=-1, keepdim=True) > 1e-9, unit(away), perpendicular(working))
     away = unit(away - working * (working * away).sum(-1, keepdim=True))
     on_one = margin * working + (1 - margin**2) ** 0.5 * away
-    first, second = working[:, torch.triu_indices(working.shape[1], working.shape[1], 1, device=target.device)].unbind(1)
+    first, second = working[:, torch.triu_indices(working.shape[1], working.shape[1], 1, device=target.device)].unbind(
+        1
+    )
     middle = first + second
     centre = middle * (2 * margin / (middle * middle).sum(-1, keepdim=True).clamp_min(1e-300))
     axis = unit(torch.linalg.cross(middle, second - first))

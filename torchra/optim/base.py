@@ -75,7 +75,9 @@ def gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
         any(gradient is not None for gradient in found),
         "the loss does not depend on the parameters; return it attached to its graph, or call backward in the closure",
     )
-    return [torch.zeros_like(p) if gradient is None else gradient for p, gradient in zip(parameters, found, strict=True)]
+    return [
+        torch.zeros_like(p) if gradient is None else gradient for p, gradient in zip(parameters, found, strict=True)
+    ]
 
 
 def trainable(group: Group) -> list[Tensor]:

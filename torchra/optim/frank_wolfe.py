@@ -25,7 +25,7 @@ class FrankWolfe(BacktrackingOptimizer):
     gap_tolerance: eps_FW; a row with a smaller gap stays where it is.
     initial_step, min_step, shrink, armijo: rho_0 (at most 1), rho_min, xi and c.
     max_iter, tolerance: T_F and eps_obj, for one call of `step`.
-    warm_start: backtrack from one size above the row's last accepted step, and not from `initial_step`.
+    warm_start: backtrack from the row's last accepted size, or the next above it, and not from `initial_step`.
     """
 
     _point_axes = 1

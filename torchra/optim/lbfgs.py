@@ -82,7 +82,7 @@ class RiemannianLBFGS(RowOptimizer):
             # A gradient that is not finite spoils the value too, which rejects the row's trial.
             value = loss.detach().reshape(-1).to(at.dtype) * sign + euclidean.sum(0) * 0
             slope, normals = space.gradient(at, euclidean if sign == 1 else -euclidean)
-            return value, slope.nan_to_num_(0.0, 0.0, 0.0), normals
+            return value, slope.nan_to_num_(0.0, 0.0, 0.0), normals.nan_to_num_(0.0, 0.0, 0.0)
 
         value, slope, normals = observe(first, point)
         pairs, curvature, size, stalls = self._recall(first.detach().to(point.dtype), point, options["tolerance"])
@@ -93,24 +93,25 @@ class RiemannianLBFGS(RowOptimizer):
                     break
                 inner = space.inner_at(point)
                 direction = space.free_direction(point, normals, _direction(slope, pairs, scaling * curvature, inner))
-                reach = options["max_step"] / direction.abs().amax(0)
-                move = (direction * (torch.minimum(reach, torch.ones_like(reach)) * size * active)).nan_to_num_(0.0, 0.0, 0.0)
-                trial = space.retract(point, move)
+                reach = direction.abs().amax(0).div_(options["max_step"]).clamp_min_(1)
+                move = direction.mul_(size * active / reach).nan_to_num_(0.0, 0.0, 0.0)
+                trial = space.retract(point, move).nan_to_num_(0.0, 0.0, 0.0)
                 space.write(trial)
                 reached, trial_slope, trial_normals = observe(self._evaluate(closure), trial)
 
                 finite = active & reached.isfinite()
                 accepted = finite & (reached <= value + _ARMIJO * inner(slope, move).clamp_max(0))
-                end = _choose(accepted, trial, point)
+                taken = accepted.to(point.dtype)
+                end = _choose(taken, trial, point)
                 if space.embedded:
                     shift, change = trial - point, trial_slope - slope
                 else:
                     pairs = [(space.transport(point, end, s), space.transport(point, end, y), r) for s, y, r in pairs]
                     shift, inner = space.transport(point, end, move), space.inner_at(end)
                     change = space.transport(trial, end, trial_slope) - space.transport(point, end, slope)
-                shift, change = shift.nan_to_num_(0.0, 0.0, 0.0), change.nan_to_num_(0.0, 0.0, 0.0)
+                    change.nan_to_num_(0.0, 0.0, 0.0)
                 bend, change_norm = inner(shift, change), inner(change * scaling, change)
-                convex = finite & (bend > 0) & (bend * bend > 1e-12 * change_norm * inner(shift / scaling, shift))
+                convex = finite & (bend > 1e-6 * (change_norm * inner(shift / scaling, shift)).sqrt_() + 1e-30)
                 pairs = [*pairs, (shift, change, torch.where(convex, 1 / bend, 0))][-options["history_size"] :]
                 curvature = torch.where(convex, bend / change_norm, torch.where(accepted, curvature * 2, curvature))
 
@@ -118,7 +119,7 @@ class RiemannianLBFGS(RowOptimizer):
                 stalls = torch.where(active, (stalls + 1) * (stalled | (size < 1e-8)), stalls)
                 size = torch.where(accepted, (size * 4).clamp_max(1), torch.where(active, size * 0.4, size))
                 value, point = torch.where(accepted, reached, value), end
-                slope, normals = _choose(accepted, trial_slope, slope), _choose(accepted, trial_normals, normals)
+                slope, normals = _choose(taken, trial_slope, slope), _choose(taken, trial_normals, normals)
         finally:
             space.write(point)
         loss = (value * sign).view(first.shape)
@@ -135,6 +136,20 @@ class RiemannianLBFGS(RowOptimizer):
         return memory["pairs"], memory["curvature"], torch.where(same, memory["size"], 1), memory["stalls"] * same
 
 
+def inherit_rows(heir: RiemannianLBFGS, source: RiemannianLBFGS, rows: Tensor, dtype: torch.dtype) -> None:
+    """Gives `heir` what `source` has learned about its flattened `rows`, whose shape is that of the heir's loss."""
+    memory = source._memory
+
+    def pick(values: Tensor) -> Tensor:
+        return values.index_select(-1, rows.flatten()).to(dtype)
+
+    heir._memory.update(
+        {name: pick(memory[name]) for name in ("curvature", "size", "stalls")},
+        pairs=[tuple(map(pick, pair)) for pair in memory["pairs"]],
+        loss=pick(memory["loss"].flatten()).view(rows.shape),
+    )
+
+
 def _direction(slope: Tensor, pairs: list[Any], guess: Tensor, inner: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """The two-loop recursion. A pair with weight 0 drops out."""
     direction, amounts = -slope, []
@@ -148,5 +163,5 @@ def _direction(slope: Tensor, pairs: list[Any], guess: Tensor, inner: Callable[[
 
 
 def _choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
-    """`torch.where` over columns, by arithmetic, which is several times faster on a CPU."""
-    return torch.lerp(otherwise, chosen.nan_to_num(0.0, 0.0, 0.0), mask.to(chosen.dtype))
+    """`torch.where` over finite columns with a mask of 0 and 1, by arithmetic, which is several times faster on a CPU."""
+    return torch.lerp(otherwise, chosen, mask)

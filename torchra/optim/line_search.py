@@ -66,16 +66,14 @@ class BacktrackingOptimizer(RowOptimizer):
                 ]
                 decrease = torch.stack([row_sums(descent.decrease, rows) for descent in descents]).sum(0)
                 active = active & self._worth_a_step(group, decrease, active) & decrease.isfinite()
-                size = torch.full_like(remembered, group["initial_step"])
-                if group["warm_start"]:
-                    size = torch.minimum(size, remembered / group["shrink"])
+                size = remembered if group["warm_start"] else torch.full_like(remembered, group["initial_step"])
                 searching, accepted, required = active, torch.zeros_like(active), decrease * group["armijo"]
                 while True:
                     # Accepted rows are evaluated again at the same point, so the last loss holds all their gradients.
                     trials, feasible = _place(parameters, points, descents, size, active)
                     loss = self._evaluate(closure)
                     reached = loss.detach() * sign
-                    good = searching & feasible & reached.isfinite() & (reached <= value - size * required)
+                    good = searching & feasible & (reached > -torch.inf) & (reached <= value - size * required)
                     accepted = accepted | good
                     searching = searching & ~good & (size * group["shrink"] >= group["min_step"])
                     size = torch.where(searching, size * group["shrink"], size)
@@ -84,6 +82,9 @@ class BacktrackingOptimizer(RowOptimizer):
                     if not still_searching:
                         break
                 points = [torch.where(per_row(accepted, p), t, p) for t, p in zip(trials, points, strict=True)]
+                # On a parabola, the next larger size is acceptable if this one kept that share of its promised fall.
+                grows = value - reached >= (1 - group["shrink"]) * size * decrease
+                size = torch.where(grows, size / group["shrink"], size).clamp_max(group["initial_step"])
                 remembered = torch.where(accepted, size, remembered)
                 if iteration == 0:
                     state["step_size"] = remembered

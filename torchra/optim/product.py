@@ -1,5 +1,6 @@
 """Several parameters seen as one point a row on the product of their manifolds."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from torchra.errors import require
 from torchra.manifolds import SO3, SphericalCap
-from torchra.manifolds.vectors import reverse_axes
 from torchra.optim.base import check_rows
 
 # Their metric is the plain dot product, so old vectors need no transport until a direction is projected.
@@ -33,56 +33,66 @@ class RowProduct:
         for parameter, manifold in zip(parameters, self.manifolds, strict=True):
             check_rows(rows, parameter, manifold.ndim)
         self.rows = rows.numel()
-        self.shapes = [(self.rows, *parameter.shape[len(rows) :]) for parameter in self.parameters]
         self.sizes = [parameter.numel() // self.rows for parameter in self.parameters]
         self.embedded = all(type(manifold) in _EMBEDDED for manifold in self.manifolds)
+        self._curved = [
+            (i, manifold) for i, manifold in enumerate(self.manifolds) if type(manifold) is not geoopt.Euclidean
+        ]
+        self._layouts = []
+        for index, parameter in enumerate(self.parameters):
+            shape = (self.rows, *parameter.shape[len(rows) :])
+            strides = tuple(math.prod(shape[:axis]) for axis in range(len(shape)))
+            self._layouts.append((shape, strides, sum(self.sizes[:index]) * self.rows))
+
+    def _part(self, matrix: Tensor, index: int) -> Tensor:
+        """The view of a contiguous matrix that has the shape of one parameter, with the rows on one axis."""
+        return matrix.as_strided(*self._layouts[index])
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
-        parts = (_real(tensor).reshape(shape) for tensor, shape in zip(tensors, self.shapes, strict=True))
-        return torch.cat([reverse_axes(part).reshape(-1, self.rows) for part in parts])
-
-    def split(self, matrix: Tensor) -> list[Tensor]:
-        parts = matrix.split_with_sizes(self.sizes)
-        return [reverse_axes(part.view(shape[::-1])) for part, shape in zip(parts, self.shapes, strict=True)]
+        matrix = self.parameters[0].new_empty(sum(self.sizes), self.rows)
+        for index, tensor in enumerate(tensors):
+            self._part(matrix, index).copy_(_real(tensor).reshape(self._layouts[index][0]))
+        return matrix
 
     def write(self, point: Tensor) -> None:
-        for parameter, part in zip(self.parameters, self.split(point), strict=True):
-            parameter.copy_(part.reshape(parameter.shape))
+        for index, parameter in enumerate(self.parameters):
+            parameter.copy_(self._part(point, index).view(parameter.shape))
 
     def _blocks(self, *matrices: Tensor) -> Iterator[Any]:
-        return zip(self.manifolds, *map(self.split, matrices), strict=True)
-
-    def _map(self, method: str, *matrices: Tensor) -> Tensor:
-        return self.join([getattr(manifold, method)(*parts) for manifold, *parts in self._blocks(*matrices)])
+        for index, manifold in enumerate(self.manifolds):
+            yield manifold, *(self._part(matrix, index) for matrix in matrices)
 
     def retract(self, point: Tensor, tangent: Tensor) -> Tensor:
-        return self._map("retr", point, tangent)
+        moved = point + tangent
+        for index, manifold in self._curved:
+            self._part(moved, index).copy_(manifold.retr(self._part(point, index), self._part(tangent, index)))
+        return moved
 
     def transport(self, start: Tensor, end: Tensor, tangent: Tensor) -> Tensor:
-        return self._map("transp", start, end, tangent)
+        return self.join([manifold.transp(*parts) for manifold, *parts in self._blocks(start, end, tangent)])
 
     def gradient(self, point: Tensor, euclidean: Tensor) -> tuple[Tensor, Tensor]:
-        """The Riemannian gradient, and the unit normals of the rims that block descent (zero elsewhere)."""
-        slopes, normals = [], []
-        for manifold, part, slope in self._blocks(point, euclidean):
+        """The Riemannian gradient, in place, and the unit normals of the rims that block descent (zero elsewhere)."""
+        normals = torch.zeros_like(point)
+        for index, manifold in self._curved:
+            part, slope = self._part(point, index), self._part(euclidean, index)
             if isinstance(manifold, SphericalCap) and manifold.max_angle > 0:
-                normals.append(manifold.blocked_normal(part, slope))
-                slopes.append(manifold.proju(normals[-1], manifold.proju(part, slope)))
+                normal = self._part(normals, index).copy_(manifold.blocked_normal(part, slope))
+                slope.copy_(manifold.proju(normal, manifold.proju(part, slope)))
             else:
-                normals.append(torch.zeros_like(part))
-                slopes.append(manifold.egrad2rgrad(part, slope))
-        return self.join(slopes), self.join(normals)
+                slope.copy_(manifold.egrad2rgrad(part, slope))
+        return euclidean, normals
 
     def free_direction(self, point: Tensor, normals: Tensor, direction: Tensor) -> Tensor:
-        """`direction` along the rims that block it. Each retraction then drops what is not tangent, to first order."""
-        parts = []
-        for manifold, part, normal, vector in self._blocks(point, normals, direction):
+        """`direction`, in place, as a tangent along the rims that block it. Our own retractions project by themselves."""
+        for index, manifold in self._curved:
             if isinstance(manifold, SphericalCap):
-                vector = manifold.proju(normal, vector)
+                vector = self._part(direction, index)
+                vector.copy_(manifold.proju(self._part(normals, index), vector))
             elif self.embedded and not isinstance(manifold, SO3):
-                vector = manifold.proju(part, vector)
-            parts.append(vector)
-        return self.join(parts)
+                vector = self._part(direction, index)
+                vector.copy_(manifold.proju(self._part(point, index), vector))
+        return direction
 
     def inner_at(self, point: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
         """The inner product (rows,) of two tangents at `point`."""

@@ -22,7 +22,7 @@ class TrustRegion(BacktrackingOptimizer):
     radius: delta_max, the bound on each component of delta, in radians.
     initial_step, min_step, shrink, armijo: rho_0, rho_min, xi and c.
     max_iter, tolerance: T_R and eps_obj, for one call of `step`.
-    warm_start: backtrack from one size above the row's last accepted step, and not from `initial_step`.
+    warm_start: backtrack from the row's last accepted size, or the next above it, and not from `initial_step`.
     """
 
     _point_axes = 2

@@ -78,7 +78,9 @@ def _improve(beamformers: Tensor, channel: Tensor, group: Group) -> None:
     channel = channel.to(beamformers.dtype).expand(*batch, users, elements).reshape(-1, users, elements)
     channel = channel * math.sqrt(group["power"] / group["noise"])
     start = beamformers.reshape(-1, elements, users) / math.sqrt(group["power"])
-    weights = torch.as_tensor(1.0 if group["weights"] is None else group["weights"], dtype=start.real.dtype, device=start.device)
+    weights = torch.as_tensor(
+        1.0 if group["weights"] is None else group["weights"], dtype=start.real.dtype, device=start.device
+    )
     weights = weights.expand(*batch, users).reshape(-1, users)
 
     usable = (channel.isfinite().all(-1).all(-1) & start.isfinite().all(-1).all(-1))[:, None, None]
@@ -107,7 +109,9 @@ def _iterate(channel: Tensor, beams: Tensor, weights: Tensor, group: Group) -> T
         share = weights / interference
         target, penalty = own * share, share * signal / (signal + interference)
         adjoint = channel.mH.resolve_conj()
-        trial = update((adjoint * penalty.unsqueeze(-2).to(own.dtype)) @ channel, adjoint * target.unsqueeze(-2), penalty)
+        trial = update(
+            (adjoint * penalty.unsqueeze(-2).to(own.dtype)) @ channel, adjoint * target.unsqueeze(-2), penalty
+        )
         own, signal, interference, reached = _measure(channel, trial, weights)
         # Only rounding can lower the rate; such a row keeps what it had, and stops.
         beams = torch.where((active & (reached >= value))[:, None, None], trial, beams)

@@ -1,0 +1,57 @@
+"""The `torchra` command. Commands import torch only when they run, so that `--help` answers at once."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from torchra.cli import terminal
+from torchra.cli.compare import compare
+from torchra.cli.evaluate import evaluate
+from torchra.cli.flags import options_help
+from torchra.cli.solve import solve
+from torchra.cli.sweep import reproduce, sweep
+from torchra.errors import InputError
+from torchra.version import VERSION
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+app.command(epilog=options_help())(solve)
+for command in (compare, sweep, reproduce, evaluate):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        terminal.say(f"torchra {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Optimize the pose, boresights and beamformers of a rotatable antenna array."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exits with 0 on success, 2 for bad input and 130 after Ctrl-C."""
+    with warnings.catch_warnings():
+        warnings.showwarning = terminal.warning_printer()
+        try:
+            app(arguments, prog_name="torchra")
+        except InputError as error:
+            terminal.complain(f"error: {error}")
+            sys.exit(2)
+        except MemoryError:
+            terminal.complain("error: out of memory; split the drops into several runs, or use a smaller problem")
+            sys.exit(2)

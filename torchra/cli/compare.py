@@ -1,0 +1,49 @@
+"""`torchra compare`."""
+
+import typer
+
+from torchra.cli import flags, terminal
+
+
+def compare(
+    scenario_file: flags.ScenarioFile = None,
+    methods: flags.Methods = None,
+    schemes: flags.Schemes = None,
+    out: flags.Out = None,
+    effort: flags.Effort = 1.0,
+    share: flags.Sharing = None,
+    objective: flags.Objective = "wsr",
+    seed: flags.Seed = 0,
+    device: flags.Device = "auto",
+    dtype: flags.Dtype = "float64",
+    threads: flags.Threads = None,
+    settings: flags.Settings = None,
+    options: flags.MethodOptions = None,
+    force: flags.Force = False,
+) -> None:
+    """Run several methods and schemes on the same drops.
+
+    By default search, ao and adam. An option goes to every method that has it, or as ao.rounds=20 to one.
+    """
+    overrides, constants = flags.assignments("--set", settings), flags.assignments("--option", options)
+    from torchra.experiments import compare as experiment
+    from torchra.experiments.contenders import make_contenders
+    from torchra.io.scenario import load_scenario
+
+    flags.use_threads(threads)
+    usual = "search,ao,adam" if share is None and objective == "wsr" else "search,adam"
+    common = {"share": share, "objective": objective, "effort": effort, "seed": seed, "device": device, "dtype": dtype}
+    contenders = make_contenders(flags.names(methods, usual), flags.names(schemes, "joint"), constants, **common)
+    scenario = load_scenario(scenario_file, overrides)
+    out = out or flags.new_folder(flags.scenario_name(scenario_file), "compare")
+    with terminal.gentle_interrupt() as stop, terminal.watching(stop) as watch:
+        table = experiment.compare(scenario, contenders, out, force=force, watch=watch)
+    terminal.show_table(*table)
+    terminal.say(
+        f"Means over {len(scenario):,} drops, rates in bit/s/Hz, with 95% intervals; differences are paired by drop."
+    )
+    terminal.say(f"The comparison is in {out}; start with convergence.png.")
+    terminal.say_how_to_open(out)
+    if len(table.rows) < len(contenders):
+        terminal.say(f"Interrupted after {len(table.rows)} of {len(contenders)} runs.")
+        raise typer.Exit(terminal.INTERRUPTED)

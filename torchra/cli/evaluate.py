@@ -1,0 +1,67 @@
+"""`torchra evaluate`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchra.cli import flags, terminal
+
+
+def evaluate(
+    run_folder: Annotated[Path, typer.Argument(metavar="RUN", help="A folder that solve wrote.")],
+    scenario_file: Annotated[
+        Path | None, typer.Argument(metavar="[SCENARIO]", help="Other drops to judge it on.")
+    ] = None,
+    step_deg: Annotated[float, typer.Option(metavar="DEG", help="Round every motor angle to this resolution.")] = 0,
+    error_deg: Annotated[
+        float, typer.Option(metavar="DEG", help="Turn the array and each element at random by this RMS angle.")
+    ] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the random errors.")] = 0,
+    out: flags.Out = None,
+    device: flags.Device = "auto",
+    threads: flags.Threads = None,
+    settings: flags.Settings = None,
+    force: flags.Force = False,
+) -> None:
+    """Judge a saved run: from its files, on other drops, or with real motors.
+
+    On other drops it keeps what the run shared and optimizes the rest. With no SCENARIO, --set changes the run's
+    own, so --set random.seed=1 draws new users.
+    """
+    overrides = flags.assignments("--set", settings)
+    from torchra.experiments.evaluate import Evaluator
+    from torchra.experiments.evaluation_report import claim_evaluation_folder, report_evaluation
+    from torchra.io.resolved import SCENARIO_FILE
+    from torchra.io.run import load_run
+    from torchra.io.scenario import load_scenario
+
+    flags.use_threads(threads)
+    run = load_run(run_folder)
+    scenario = (
+        load_scenario(scenario_file or run_folder / SCENARIO_FILE, overrides) if scenario_file or overrides else None
+    )
+    evaluator = Evaluator(
+        run, scenario, step=math.radians(step_deg), error=math.radians(error_deg), seed=seed, device=device
+    )
+    folder = claim_evaluation_folder(out or flags.new_folder("evaluate"), force)
+    with terminal.watching() as watch:
+        evaluation = evaluator.run(watch)
+    record = {"run": str(run_folder), "scenario": scenario_file and str(scenario_file), "set": overrides}
+    table = report_evaluation(
+        evaluation, folder, {**record, "step_deg": step_deg, "error_deg": error_deg, "seed": seed}
+    )
+    terminal.show_table(*table)
+    terminal.say(
+        f"Over {len(evaluation.built):,} drops, in bit/s/Hz, with 95% intervals; hidden counts users behind the array."
+    )
+    if evaluation.saved_error is not None:
+        terminal.say(
+            f"Recomputed from its files, the run's WSR differs from the saved one by at most {evaluation.saved_error:.1e}."
+        )
+        if evaluation.saved_error > 1e-6 * max(1.0, float(run.solution.wsr.max())):
+            terminal.complain(f"warning: {run_folder}: its scenario and solution do not agree; one of them was changed")
+    if run.solution.interrupted:
+        terminal.say("The run was interrupted, so its designs are not final.")
+    terminal.say(f"The evaluation is in {folder.path}; start with evaluation.png.")

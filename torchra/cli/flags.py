@@ -1,0 +1,126 @@
+"""Flags that several commands share, and the reading of their values."""
+
+import itertools
+import json
+import re
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from torchra.errors import require
+from torchra.options import OPTIONS, ObjectiveName, Precision, Share
+
+ScenarioFile = Annotated[
+    Path | None, typer.Argument(metavar="[SCENARIO]", help="A TOML or JSON scenario; by default the paper's setting.")
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write; by default a new one under runs/.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace a finished result in the folder.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Set a scenario key, as in radio.power_dbm=20. Repeatable."),
+]
+MethodOptions = Annotated[
+    list[str] | None,
+    typer.Option("--option", metavar="NAME=VALUE", help="Set a constant of the method; see solve --help. Repeatable."),
+]
+Methods = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--method", "--methods", metavar="LIST", help="Any of search, ao, adam, adam-dual, two-user, with commas."
+    ),
+]
+Schemes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--scheme", "--schemes", metavar="LIST", help="Any of joint (the default), pose, boresight, fixed, isotropic."
+    ),
+]
+Effort = Annotated[
+    float, typer.Option(metavar="X", help="Scales the work: starts and passes, AO rounds or Adam steps.")
+]
+Sharing = Annotated[Share | None, typer.Option(help="One pose, or one pose and set of boresights, for all drops.")]
+Objective = Annotated[ObjectiveName, typer.Option(help="The weighted sum of the rates, or of their logarithms.")]
+Seed = Annotated[
+    int, typer.Option(metavar="N", help="Fixes the random starts of search. The drops have their own, random.seed.")
+]
+Device = Annotated[
+    str, typer.Option(metavar="auto|cpu|cuda[:N]", help="Where to compute; auto takes a GPU if there is one.")
+]
+Dtype = Annotated[Precision, typer.Option(help="The precision of the optimization; results are rated in float64.")]
+Threads = Annotated[int | None, typer.Option(min=1, max=1024, metavar="N", help="CPU threads; by default one a core.")]
+WorkerCount = Annotated[
+    int | None,
+    typer.Option(
+        "--workers", min=1, max=1024, metavar="N", help="Local processes; by default one a core, or one for a GPU."
+    ),
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Send the chunks to this Dask scheduler.")]
+
+
+def options_help() -> str:
+    """Every method's constants, as paragraphs that the help formatter leaves unwrapped."""
+    paragraphs = []
+    for method, model in OPTIONS.items():
+        lines = [
+            f"  {name + '=' + ('' if field.default is None else str(field.default).lower()):32}{field.description}"
+            for name, field in model.model_fields.items()
+            if name != "optimizer"
+        ]
+        paragraphs.append("\n".join(["\b", f"--option for {method}:", *lines]))
+    return "\n\n".join(paragraphs)
+
+
+def parse_value(text: str) -> Any:
+    """A number, flag or list as JSON reads it; a shape such as 3x6; or else the text."""
+    text = text.strip()
+    if shape := re.fullmatch(r"(\d{1,9})x(\d{1,9})", text):
+        return [int(side) for side in shape.groups()]
+    for spelling in (text, text.lower(), re.sub(r"^\+?(-?)\.", r"\g<1>0.", text).lstrip("+")):
+        try:
+            return json.loads(spelling)
+        except (ValueError, RecursionError):
+            continue
+    return text
+
+
+def parse_values(text: str) -> list[Any]:
+    """Values separated by commas that are outside brackets."""
+    parts = re.split(r",(?![^\[]*\])", text)
+    require(all(part.strip() for part in parts), f"'{text}' has an empty value; separate values by single commas")
+    return [parse_value(part) for part in parts]
+
+
+def assignments(flag: str, entries: Sequence[str] | None, *, several: bool = False) -> dict[str, Any]:
+    """KEY=VALUE entries as a dict; with `several`, each value is a list."""
+    found: dict[str, Any] = {}
+    for entry in entries or []:
+        key, equals, text = (part.strip() for part in entry.partition("="))
+        require(bool(key and equals and text), f"{flag} {entry}: write it as KEY=VALUE")
+        require(key.lower() not in found, f"{flag} gives {key} twice; keep one")
+        found[key.lower()] = parse_values(text) if several else parse_value(text)
+    return found
+
+
+def names(entries: Sequence[str] | None, default: str) -> list[str]:
+    return [name.strip() for entry in entries or [default] for name in entry.split(",") if name.strip()]
+
+
+def new_folder(*parts: str) -> Path:
+    """A name under runs/ that is not taken."""
+    stem = "-".join([time.strftime("%Y%m%d-%H%M%S"), *(re.sub(r"[^\w.-]", "_", part)[:60] for part in parts)])
+    candidates = (Path("runs") / (f"{stem}-{number}" if number > 1 else stem) for number in itertools.count(1))
+    return next(path for path in candidates if not path.exists())
+
+
+def scenario_name(file: Path | None) -> str:
+    return "paper" if file is None else file.stem
+
+
+def use_threads(threads: int | None) -> None:
+    if threads is not None:
+        import torch
+
+        torch.set_num_threads(threads)

@@ -1,0 +1,119 @@
+"""`torchra sweep`, and `torchra reproduce`, which is made of sweeps."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from torchra.cli import flags, terminal
+from torchra.errors import require
+
+if TYPE_CHECKING:
+    from torchra.experiments.workers import Workers
+
+
+@contextmanager
+def _resumable(out: Path, device: str, count: int | None, scheduler: str | None) -> Iterator["Workers"]:
+    from torchra.experiments.workers import open_workers
+    from torchra.methods.plan import resolve_device
+
+    if scheduler is None and resolve_device(device).type == "cuda":
+        count = count or 1
+    try:
+        with open_workers(count, scheduler) as workers:
+            yield workers
+    except KeyboardInterrupt:
+        terminal.complain(f"Interrupted. The finished chunks are saved in {out}; the same command resumes.")
+        raise typer.Exit(terminal.INTERRUPTED) from None
+
+
+def sweep(
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="KEY=A,B,...", help="As in radio.power_dbm=0,10,20 or array.shape=3x3,3x6. Several make a grid."
+        ),
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write, or to resume in.")],
+    scenario_file: flags.ScenarioFile = None,
+    methods: flags.Methods = None,
+    schemes: flags.Schemes = None,
+    effort: flags.Effort = 1.0,
+    share: flags.Sharing = None,
+    objective: flags.Objective = "wsr",
+    seed: flags.Seed = 0,
+    device: flags.Device = "auto",
+    dtype: flags.Dtype = "float64",
+    settings: flags.Settings = None,
+    options: flags.MethodOptions = None,
+    chunk_drops: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Drops in a saved chunk; by default up to 128.")
+    ] = None,
+    worker_count: flags.WorkerCount = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Solve the same drops over a grid of scenario values.
+
+    The method is search by default. After Ctrl-C or a crash, the same command resumes.
+    """
+    grid, overrides = flags.assignments("--vary", vary, several=True), flags.assignments("--set", settings)
+    constants = flags.assignments("--option", options)
+    from torchra.experiments.contenders import make_contenders
+    from torchra.experiments.sweep import PreparedSweep, Sweep
+    from torchra.experiments.sweep_report import report_sweep
+
+    common = {"share": share, "objective": objective, "effort": effort, "seed": seed, "device": device, "dtype": dtype}
+    contenders = make_contenders(flags.names(methods, "search"), flags.names(schemes, "joint"), constants, **common)
+    prepared = PreparedSweep(Sweep(scenario_file, grid, contenders, overrides, chunk_drops), out)
+    with (
+        _resumable(out, device, worker_count, scheduler) as workers,
+        terminal.counting("sweep", prepared.jobs) as advance,
+    ):
+        cells = prepared.run(workers, advance)
+    terminal.show_table(*report_sweep(prepared.sweep, cells, out))
+    terminal.say(f"WSR in bit/s/Hz, with 95% intervals. The sweep is in {out}: results.csv and sweep.png.")
+    terminal.say_how_to_open(out)
+
+
+def reproduce(
+    figures: Annotated[
+        list[str] | None, typer.Argument(metavar="[FIGURE]...", help="Numbers from 2 to 9; by default all.")
+    ] = None,
+    method: Annotated[
+        Literal["ao", "search", "adam"], typer.Option(help="The solver of figures 5 to 9; ao is the paper's.")
+    ] = "ao",
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Few drops and points: a first look, too noisy to quote.")
+    ] = False,
+    drops: Annotated[
+        int | None, typer.Option(min=2, metavar="N", help="Drops a point; by default 100, or 8 with --quick.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder to write, or to resume in; by default under runs/.")
+    ] = None,
+    seed: flags.Seed = 0,
+    device: flags.Device = "auto",
+    worker_count: flags.WorkerCount = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Draw the paper's figures and test its claims."""
+    numbers = []
+    for figure in figures or []:
+        match = re.fullmatch(r"(?:fig(?:ure)?\.? ?)?([2-9])[ab]?", figure.lower())
+        require(match is not None, f"there is no figure '{figure}' to reproduce; choose from 2 to 9")
+        numbers += [int(match[1])] if match else []
+    from torchra.experiments.paper.reproduce import Reproduction
+
+    variant = ["quick"] * quick + [f"{drops}drops"] * bool(drops) + [f"seed{seed}"] * bool(seed)
+    out = out or Path("runs") / "-".join(["reproduce", method, *variant])
+    reproduction = Reproduction(numbers, out, method=method, quick=quick, drops=drops, seed=seed, device=device)
+    with (
+        _resumable(out, device, worker_count, scheduler) as workers,
+        terminal.counting("figures", reproduction.jobs) as advance,
+    ):
+        table = reproduction.run(workers, advance)
+    terminal.show_table(*table)
+    terminal.say(f"The figures, their CSV files and the table of claims are in {out}.")

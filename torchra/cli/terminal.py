@@ -1,0 +1,126 @@
+"""Messages, tables and progress bars. Nothing printed here is read as markup."""
+
+import shlex
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from torchra.model.solution import Observer
+    from torchra.model.solution import Progress as SolverProgress
+
+INTERRUPTED = 130
+
+
+def _plain(text: str) -> str:
+    """Without control characters, which a terminal would act on, or letters that it cannot encode."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return (
+        "".join(letter if letter.isprintable() else "?" for letter in text).encode(encoding, "replace").decode(encoding)
+    )
+
+
+def say(text: str) -> None:
+    print(_plain(text))
+
+
+def complain(text: str) -> None:
+    print(_plain(text), file=sys.stderr)
+
+
+def warning_printer() -> Callable[..., None]:
+    """A `warnings.showwarning` that prints each message once, with no source line."""
+    seen = set()
+
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            complain(f"warning: {message}")
+
+    return show
+
+
+def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for name in header:
+        table.add_column(Text(_plain(name)), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_plain(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def say_how_to_open(folder: Path) -> None:
+    beside_python = Path(sys.executable).with_name("tensorboard")
+    program = beside_python if beside_python.exists() else Path("tensorboard")
+    program = (
+        program.relative_to(Path.cwd())
+        if program.is_relative_to(Path.cwd()) and program.parent != Path.cwd()
+        else program
+    )
+    say(f"Open the curves with: {shlex.quote(str(program))} --logdir {shlex.quote(str(folder))}")
+
+
+def _bars() -> Progress:
+    console = Console(stderr=True)
+    label, note = (TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[note]}"))
+    columns = (label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), note)
+    return Progress(*columns, console=console, transient=True, refresh_per_second=4, disable=not console.is_terminal)
+
+
+@contextmanager
+def counting(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A progress bar that is told of finished jobs."""
+    with _bars() as bars:
+        task = bars.add_task(label, total=total, note="")
+        yield lambda count: bars.advance(task, count)
+
+
+@contextmanager
+def watching(stop: threading.Event | None = None) -> Iterator[Callable[[str], "Observer"]]:
+    """Gives, for a label, an observer that drives a progress bar and ends the solve once `stop` is set."""
+    with _bars() as bars:
+
+        def watch(label: str) -> "Observer":
+            task = bars.add_task(label, total=1, note="")
+
+            def observe(progress: "SolverProgress") -> bool:
+                if not bars.disable:
+                    bars.update(task, completed=progress.fraction, note=f"{progress.wsr.mean():.2f} bit/s/Hz")
+                return stop is not None and stop.is_set()
+
+            return observe
+
+        yield watch
+
+
+@contextmanager
+def gentle_interrupt() -> Iterator[threading.Event]:
+    """The first Ctrl-C or SIGTERM sets the event, so that the work can be saved; the second has its usual effect."""
+    stop = threading.Event()
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.getsignal(number) for number in numbers}
+
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+    def ask_to_stop(*details: object) -> None:
+        stop.set()
+        restore()
+
+    for number in numbers:
+        signal.signal(number, ask_to_stop)
+    try:
+        yield stop
+    finally:
+        restore()

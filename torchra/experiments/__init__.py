@@ -1,0 +1,1 @@
+"""Whole jobs: a logged run, comparisons, sweeps, evaluations and the figures of the paper."""

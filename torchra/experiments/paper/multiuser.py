@@ -1,0 +1,174 @@
+"""Figures 5 to 9: random drops of six users. Each is a sweep, and a reading of its results."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchra.experiments.paper.figure import Claim, Findings, Plot
+from torchra.experiments.sweep import Cell
+from torchra.options import SCHEMES
+from torchra.report.plots import WSR_LABEL, Series, mean_series
+
+_POWER, _DIRECTIVITY, _CAP, _SHAPE = "radio.power_dbm", "array.directivity", "array.max_steer_deg", "array.shape"
+_NAMES = {
+    "joint": "Joint",
+    "pose": "Pose only",
+    "boresight": "Boresight only",
+    "isotropic": "Isotropic",
+    "fixed": "Fixed",
+}
+# "A few iterations", and how close to its end a curve must be by then to count as settled.
+_FEW_ROUNDS, _SETTLED = 5, 0.99
+_EQUAL = 1e-3
+
+
+class Study(NamedTuple):
+    """The sweep behind a figure. `quick` replaces the first key's values in a quick run."""
+
+    vary: dict[str, list[Any]]
+    quick: list[Any]
+    schemes: Sequence[str]
+    read: Callable[[Sequence[Cell]], Findings]
+    fixed: dict[str, Any] | None = None
+    trace: bool = False
+
+
+def _curves(cells: Sequence[Cell], key: str, dash: int = 0, suffix: str = "") -> dict[str, Series]:
+    curves = {}
+    for colour, (scheme, name) in enumerate(_NAMES.items()):
+        if own := [cell for cell in cells if cell.contender.scheme == scheme]:
+            x = np.array([cell.point[key] for cell in own])
+            curves[scheme] = mean_series(name + suffix, x, [cell.results["wsr"] for cell in own], colour, dash)
+    return curves
+
+
+def _listed(values: np.ndarray) -> str:
+    return ", ".join(f"{value:.1f}" for value in values)
+
+
+def _rises(statement: str, values: np.ndarray, sign: int = 1) -> Claim:
+    return Claim(statement, bool((sign * np.diff(values) > 0).all()), _listed(values))
+
+
+def _above(statement: str, upper: np.ndarray, lower: np.ndarray) -> Claim:
+    return Claim(statement, bool((upper > lower).all()), f"least lead {(upper - lower).min():+.2f} bit/s/Hz")
+
+
+def _equal(statement: str, one: np.ndarray, other: np.ndarray) -> Claim:
+    apart = np.abs(one - other).max()
+    return Claim(statement, bool(apart < _EQUAL), f"at most {apart:.3f} bit/s/Hz apart")
+
+
+def _best_benchmark(curves: dict[str, Series]) -> np.ndarray:
+    return np.max([curve.y for scheme, curve in curves.items() if scheme != "joint"], axis=0)
+
+
+def _convergence(cells: Sequence[Cell]) -> Findings:
+    curves = [
+        mean_series(_NAMES[cell.contender.scheme], cell.results["iterations"], cell.results["trace"], colour, colour)
+        for colour, cell in enumerate(cells)
+    ]
+    is_ao, claims = cells[0].contender.method == "ao", []
+    if is_ao:
+        fall = max(float(-np.diff(cell.results["trace"], axis=0).min()) for cell in cells)
+        joint = curves[0]
+        early, settled = (
+            joint.y[min(_FEW_ROUNDS, len(joint.y) - 1)],
+            joint.x[int((joint.y >= _SETTLED * joint.y[-1]).argmax())],
+        )
+        claims = [
+            Claim("AO never falls", fall < 1e-9, f"largest fall in any drop and round: {max(fall, 0):.0e} bit/s/Hz"),
+            Claim(
+                "AO settles within a few iterations",
+                settled <= _FEW_ROUNDS,
+                f"joint has {early / joint.y[-1]:.0%} of its final WSR after {_FEW_ROUNDS} rounds, and {_SETTLED:.0%} after {settled}",
+            ),
+        ]
+    return [Plot("fig5", "AO iteration" if is_ao else "Iteration", WSR_LABEL, "iteration", "wsr", curves)], claims
+
+
+def _power(cells: Sequence[Cell]) -> Findings:
+    curves = _curves(cells, _POWER)
+    joint, rival = curves["joint"].y, _best_benchmark(curves)
+    claims = [
+        _above("Joint beats every benchmark at every power", joint, rival),
+        _above("Fixed is below isotropic at p = 4", curves["isotropic"].y, curves["fixed"].y),
+        _rises("Joint's lead over the best benchmark widens with power", joint - rival),
+    ]
+    return [Plot("fig6", "Transmit power (dBm)", WSR_LABEL, "power_dbm", "wsr", list(curves.values()))], claims
+
+
+def _directivity(cells: Sequence[Cell]) -> Findings:
+    curves = _curves(cells, _DIRECTIVITY)
+    p, pose = np.asarray(curves["joint"].x), curves["pose"].y
+    middle = np.interp(p[-1] / 2, p, pose)
+    claims = [
+        _above(
+            "Joint beats every benchmark at every p above 0", curves["joint"].y[p > 0], _best_benchmark(curves)[p > 0]
+        ),
+        _rises("Fixed falls as p grows", curves["fixed"].y, -1),
+        _rises("Joint rises with p", curves["joint"].y),
+        _rises("Boresight-only rises with p", curves["boresight"].y),
+        Claim(
+            "Pose-only saturates in p (the upper half of the range adds under a quarter of what the lower does)",
+            bool(middle > pose[0] and pose[-1] - middle < (middle - pose[0]) / 4),
+            _listed(pose),
+        ),
+    ]
+    return [Plot("fig7", "Directivity factor p", WSR_LABEL, "directivity", "wsr", list(curves.values()))], claims
+
+
+def _steering(cells: Sequence[Cell]) -> Findings:
+    curves = _curves(cells, _CAP)
+    cap, mean = np.asarray(curves["joint"].x), {scheme: curve.y for scheme, curve in curves.items()}
+    small = cap <= 10
+    claims = [
+        _above(
+            "Joint beats every benchmark at every cap above 0", mean["joint"][cap > 0], _best_benchmark(curves)[cap > 0]
+        ),
+        _rises("Boresight-only rises with the cap", mean["boresight"]),
+        _above("Pose-only beats boresight-only at caps up to 10°", mean["pose"][small], mean["boresight"][small]),
+        _equal("At a cap of 0, joint equals pose-only", mean["joint"][:1], mean["pose"][:1]),
+        _equal("At a cap of 0, boresight-only equals fixed", mean["boresight"][:1], mean["fixed"][:1]),
+    ]
+    return [
+        Plot("fig8", "Largest steering angle (degrees)", WSR_LABEL, "max_steer_deg", "wsr", list(curves.values()))
+    ], claims
+
+
+def _isotropic(cells: Sequence[Cell]) -> Findings:
+    small, large = (
+        _curves([cell for cell in cells if cell.point[_SHAPE] == [3, rows]], _POWER, dash, f", 3 x {rows}")
+        for dash, rows in enumerate((3, 6))
+    )
+
+    def both(scheme: str) -> np.ndarray:
+        return np.concatenate([small[scheme].y, large[scheme].y])
+
+    claims = [
+        _equal("At p = 0, joint equals pose-only", both("joint"), both("pose")),
+        _above("At p = 0, joint beats fixed", both("joint"), both("fixed")),
+        _above(
+            "At p = 0, 3 x 6 beats 3 x 3", *(np.concatenate([c.y for c in size.values()]) for size in (large, small))
+        ),
+    ]
+    return [
+        Plot("fig9", "Transmit power (dBm)", WSR_LABEL, "power_dbm", "wsr", [*small.values(), *large.values()])
+    ], claims
+
+
+_POWERS, _QUICK_POWERS = [0, 5, 10, 15, 20, 25, 30], [0, 30]
+STUDIES = {
+    5: Study({_POWER: [10]}, [10], ("joint", "pose", "boresight"), _convergence, trace=True),
+    6: Study({_POWER: _POWERS}, _QUICK_POWERS, SCHEMES, _power),
+    7: Study({_DIRECTIVITY: [0, 1, 2, 4, 6, 8]}, [0, 4, 8], SCHEMES, _directivity),
+    8: Study({_CAP: [0, 10, 20, 30, 45, 60, 90]}, [0, 10, 60], SCHEMES, _steering),
+    9: Study(
+        {_POWER: [0, 10, 20, 30], _SHAPE: [[3, 3], [3, 6]]},
+        _QUICK_POWERS,
+        ("joint", "pose", "fixed"),
+        _isotropic,
+        {_DIRECTIVITY: 0},
+    ),
+}

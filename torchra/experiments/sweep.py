@@ -1,0 +1,179 @@
+"""A grid of scenarios, solved in chunks that are saved one by one."""
+
+import hashlib
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchra.errors import InputError, require
+from torchra.experiments.compare import DROP_COLUMNS
+from torchra.experiments.contenders import Contender
+from torchra.experiments.jobs import Job, JobResult, join_traces
+from torchra.experiments.workers import Workers
+from torchra.io.array_files import ArrayFile
+from torchra.io.output import MARKERS, atomic, make_folder, read_json, write_csv, write_json
+from torchra.io.run import versions
+from torchra.io.scenario import Source, load_scenario
+from torchra.methods.plan import make_plan
+from torchra.model.scenario import Scenario
+
+_MAX_POINTS = 10_000
+_CHUNK_DROPS = 128
+_CHUNK_TERMS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """vary: the values of each dotted scenario key. fixed: keys set at every point. trace: keep the WSR's history."""
+
+    source: Source
+    vary: Mapping[str, Sequence[Any]]
+    contenders: Sequence[Contender]
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    chunk_drops: int | None = None
+    trace: bool = False
+
+    @property
+    def points(self) -> list[dict[str, Any]]:
+        return [dict(zip(self.vary, values, strict=True)) for values in itertools.product(*self.vary.values())]
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """The results of all drops for one point and contender."""
+
+    point: dict[str, Any]
+    contender: Contender
+    results: JobResult
+
+
+class PreparedSweep:
+    """A sweep whose every point has been checked. Nothing is written before `run`."""
+
+    def __init__(self, sweep: Sweep, path: Path) -> None:
+        size = int(np.prod([len(values) for values in sweep.vary.values()], dtype=float))
+        require(
+            0 < size <= _MAX_POINTS, f"a sweep has from 1 to {_MAX_POINTS:,} points, not {size:,}; vary fewer values"
+        )
+        for key, values in sweep.vary.items():
+            require(key not in sweep.fixed, f"{key} is both varied and set; keep one")
+            require(all(values.count(value) == 1 for value in values), f"{key} has a value twice; list each once")
+        self.sweep, self.path = sweep, path
+        self._keys = [[job.key() for job in jobs] for jobs in self._cells(check=True)]
+        self._digest = hashlib.sha256(
+            repr((sweep.points, [c.name for c in sweep.contenders], self._keys)).encode()
+        ).hexdigest()
+        marker = path / MARKERS["sweep"]
+        if marker.is_file():
+            require(
+                read_json(marker).get("digest") == self._digest,
+                f"{path}: it holds another sweep (other drops, values, settings or torchra version); choose another folder",
+            )
+        elif path.is_dir():
+            others = [entry.name for entry in path.iterdir() if not entry.name.startswith(".")]
+            require(
+                not others, f"{path}: it holds other work ({', '.join(sorted(others)[:3])}); choose an empty folder"
+            )
+
+    @property
+    def jobs(self) -> int:
+        return len(set(itertools.chain(*self._keys)))
+
+    def _cells(self, check: bool = False) -> Iterator[list[Job]]:
+        """The jobs of each point and contender."""
+        for point in self.sweep.points:
+            scenario = load_scenario(self.sweep.source, {**self.sweep.fixed, **point})
+            for contender in self.sweep.contenders:
+                if check:
+                    # The device is the worker's to find.
+                    make_plan(scenario, **{**contender.arguments, "device": "cpu"})
+                yield [
+                    Job.of(chunk, contender.arguments, self.sweep.trace) for chunk in self._chunks(scenario, contender)
+                ]
+
+    def _chunks(self, scenario: Scenario, contender: Contender) -> Iterator[Scenario]:
+        if contender.arguments.get("share"):
+            require(
+                self.sweep.chunk_drops is None, "drops that share a design are solved together; leave out --chunk-drops"
+            )
+            return iter([scenario])
+        drops = self.sweep.chunk_drops or min(_CHUNK_DROPS, max(1, _CHUNK_TERMS // scenario.terms))
+        return scenario.chunks(drops * scenario.terms)
+
+    def _file(self, key: str) -> Path:
+        return self.path / "chunks" / f"{key}.npz"
+
+    def _read(self, key: str) -> JobResult | None:
+        """A saved chunk; None if it is missing or damaged, and so has to be solved."""
+        try:
+            file = ArrayFile(self._file(key))
+            return file.read(list(file.shapes))
+        except InputError:
+            return None
+
+    def run(self, workers: Workers, advance: Callable[[int], None] = lambda jobs: None) -> list[Cell]:
+        """Solves the chunks that are not saved yet and writes `results.csv`. `advance` hears of finished jobs."""
+        make_folder(self.path, "sweep")
+        if not (self.path / MARKERS["sweep"]).exists():
+            runs = {contender.name: contender.arguments for contender in self.sweep.contenders}
+            source = str(self.sweep.source) if isinstance(self.sweep.source, str | Path) else self.sweep.source
+            what = {"scenario": source, "set": dict(self.sweep.fixed), "vary": dict(self.sweep.vary), "runs": runs}
+            write_json(
+                self.path / MARKERS["sweep"], {"format": 1, "digest": self._digest, **what, "versions": versions()}
+            )
+        make_folder(self.path / "chunks", "sweep")
+        missing = {key for key in set(itertools.chain(*self._keys)) if self._read(key) is None}
+        advance(self.jobs - len(missing))
+        for key, result in workers(self._pending(missing)):
+            arrays: dict[str, Any] = result
+            with atomic(self._file(key)) as partial:
+                np.savez(partial, **arrays)
+            advance(1)
+        places = itertools.product(self.sweep.points, self.sweep.contenders)
+        cells = [
+            Cell(point, contender, self._gather(keys))
+            for (point, contender), keys in zip(places, self._keys, strict=True)
+        ]
+        write_csv(
+            self.path / "results.csv", (*self.sweep.vary, "method", "scheme", "drop", *DROP_COLUMNS), _rows(cells)
+        )
+        return cells
+
+    def _pending(self, missing: set[str]) -> Iterator[tuple[str, Job]]:
+        for keys, jobs in zip(self._keys, self._cells(), strict=True) if missing else []:
+            require(
+                [job.key() for job in jobs] == keys, f"{self.sweep.source}: it changed during the sweep; restore it"
+            )
+            for key, job in zip(keys, jobs, strict=True):
+                if key in missing:
+                    missing.remove(key)
+                    yield key, job
+
+    def _gather(self, keys: Sequence[str]) -> JobResult:
+        parts = [part for key in keys if (part := self._read(key)) is not None]
+        require(len(parts) == len(keys), f"{self.path}: a saved chunk has vanished; run the command again")
+        results = {name: np.concatenate([part[name] for part in parts]) for name in DROP_COLUMNS}
+        results["seconds"] = np.sum([part["seconds"] for part in parts])
+        if self.sweep.trace:
+            results["iterations"], results["trace"] = join_traces(
+                [(part["iterations"], part["trace"]) for part in parts]
+            )
+        return results
+
+
+def shown(value: Any) -> Any:
+    """A varied value as one cell or label: a shape reads 3x6."""
+    if isinstance(value, list | tuple):
+        return "x".join(map(str, value)) if len(value) == 2 else str(list(value))
+    return str(value).lower() if isinstance(value, bool) else value
+
+
+def _rows(cells: Sequence[Cell]) -> Iterator[tuple[Any, ...]]:
+    for cell in cells:
+        lead = (*map(shown, cell.point.values()), cell.contender.method, cell.contender.scheme)
+        for drop, row in enumerate(zip(*(cell.results[name] for name in DROP_COLUMNS), strict=True)):
+            yield *lead, drop, *row

@@ -1,0 +1,137 @@
+"""Writing results so that nothing is overwritten by surprise and no half file looks whole."""
+
+import csv
+import json
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from torchra.errors import InputError, require
+from torchra.io.limits import MAX_SCENARIO_BYTES
+from torchra.io.text import read_text
+
+_EVENT_FILES = "events.out.tfevents.*"
+# The file that each kind of result folder is known by.
+MARKERS = {
+    "run": "summary.json",
+    "comparison": "compare.json",
+    "sweep": "sweep.json",
+    "reproduction": "reproduce.json",
+    "evaluation": "evaluation.json",
+}
+_PARTIAL = ".partial-"
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns a failure of the disk into an error that names `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror or error}); free some space, or choose another place"
+        ) from None
+
+
+def _sync(path: Path) -> None:
+    with path.open("r+b") as stream:
+        os.fsync(stream.fileno())
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A hidden name to write to, with the same suffix. It becomes `path` only if the block ends well."""
+    partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}{path.suffix}")
+    with writing(path):
+        try:
+            yield partial
+            _sync(partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Any, indent: int | None = 2) -> None:
+    with atomic(path) as partial:
+        partial.write_text(json.dumps(content, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A record that torchra wrote."""
+    text = read_text(path, MAX_SCENARIO_BYTES)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError):
+        content = None
+    require(
+        isinstance(content, dict), f"{path}: the file is damaged or cut short; restore it, or run the command again"
+    )
+    return content
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with atomic(path) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(map(_inert, header))
+        writer.writerows(map(_inert, row) for row in rows)
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def make_folder(path: Path, kind: str) -> None:
+    """Creates a writable folder, unless it holds results of another kind."""
+    with writing(path):
+        for other, marker in MARKERS.items():
+            require(other == kind or not (path / marker).exists(), f"{path}: it holds a {other}; choose another folder")
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+
+
+class ResultFolder:
+    """A folder whose files, called `names`, appear together. Its marker comes last, and says that they are whole.
+
+    An earlier result stays untouched until `publish` has the new one complete on disk.
+    """
+
+    def __init__(self, path: Path, kind: str, names: Collection[str], force: bool) -> None:
+        self.path, self._marker, self._names, self._force = path, path / MARKERS[kind], names, force
+        self._finished = f"{path}: it holds a finished {kind}; choose another folder, or replace it with --force"
+        with writing(path):
+            require(force or not self._marker.exists(), self._finished)
+            if not self._marker.exists() and not any(path.glob(f"{_PARTIAL}*")):
+                for name in names:
+                    require(
+                        not (path / name).exists(), f"{path}: its {name} is not part of a {kind}; choose another folder"
+                    )
+        make_folder(path, kind)
+        self._old_events = [file for place in ("", "tensorboard/*/") for file in path.glob(place + _EVENT_FILES)]
+
+    @contextmanager
+    def publish(self) -> Iterator[Path]:
+        """A hidden folder to write the files and the marker into."""
+        with writing(self.path):
+            staging = Path(tempfile.mkdtemp(prefix=_PARTIAL, dir=self.path))
+            try:
+                yield staging
+                for file in staging.iterdir():
+                    _sync(file)
+            except BaseException:
+                shutil.rmtree(staging, ignore_errors=True)
+                raise
+            require(self._force or not self._marker.exists(), f"{self._finished}; this result is in {staging}")
+            self._marker.unlink(missing_ok=True)
+            for stale in [*self._old_events, *(self.path / name for name in self._names)]:
+                if stale.is_file():
+                    stale.unlink()
+            for file in sorted(staging.iterdir(), key=lambda file: file.name == self._marker.name):
+                file.replace(self.path / file.name)
+            for leftover in self.path.glob(f"{_PARTIAL}*"):
+                shutil.rmtree(leftover, ignore_errors=True)

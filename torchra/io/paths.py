@@ -1,0 +1,129 @@
+"""Paths files: traced plane waves from the array to each user."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchra.errors import InputError, require, suggestion
+from torchra.io.array_files import ArrayFile
+from torchra.io.limits import check_size
+from torchra.io.schema import MAX_COORDINATE_M
+from torchra.model.propagation import PlaneWaves
+
+_REQUIRED = ("gain", "direction", "users_m", "array_m", "frequency_hz")
+_AXES = {
+    "gain": ("drops", "users", "paths"),
+    "gain_h": ("drops", "users", "paths"),
+    "direction": ("drops", "users", "paths", 3),
+    "users_m": ("drops", "users", 3),
+    "weights": ("drops", "users"),
+    "array_m": (3,),
+    "frequency_hz": (),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Traced drops, with the array position in metres and the frequency in hertz at which they hold."""
+
+    drops: PlaneWaves
+    position: tuple[float, float, float]
+    frequency: float
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The content of a paths file."""
+        drops = self.drops
+        tensors = {"gain": drops.gain, "gain_h": drops.gain_h, "direction": drops.direction, "users_m": drops.users}
+        if not torch.equal(drops.weights, drops.present.double()):
+            tensors["weights"] = drops.weights
+        found = {name: tensor.numpy() for name, tensor in tensors.items() if tensor is not None}
+        return {**found, "array_m": np.array(self.position), "frequency_hz": np.array(self.frequency)}
+
+
+def read_paths(path: Path, elements: int) -> Trace:
+    file = ArrayFile(path)
+    for name in _REQUIRED:
+        if name not in file.shapes:
+            held = ", ".join(list(file.shapes)[:12]) or "nothing"
+            raise InputError(
+                f"{path}: '{name}' is missing (the file holds {held}); a paths file needs {', '.join(_REQUIRED)}"
+            )
+    for name in set(file.shapes) - set(_AXES):
+        if name.lower() in (*_AXES, "weight"):
+            raise InputError(f"{path}: unknown array '{name}'; {suggestion(name, _AXES)}")
+    names = [name for name in _AXES if name in file.shapes]
+    declared = {name: shape for name in names if (shape := file.shapes[name]) is not None}
+    shapes = _full_shapes(declared, str(path), file.from_matlab) if len(declared) == len(names) else {}
+    if shapes:
+        drops, users, paths = shapes["gain"]
+        check_size(str(path), drops=drops, users=users, elements=elements, paths=paths)
+    return make_trace({name: values.reshape(shapes[name]) for name, values in file.read(names).items()}, str(path))
+
+
+def _full_shapes(declared: Mapping[str, tuple[int, ...]], where: str, matlab: bool) -> dict[str, tuple[int, ...]]:
+    """Each array's shape, checked against that of `gain`, with the trailing axes of 1 that MATLAB drops."""
+    gain = declared["gain"] + (1,) * (3 - len(declared["gain"])) * matlab
+    require(
+        len(gain) == 3 and min(gain) > 0,
+        f"{where}: gain has shape {declared['gain']}; it must be (drops, users, paths), each at least 1",
+    )
+    sizes: dict[object, int] = {"drops": gain[0], "users": gain[1], "paths": gain[2], 3: 3}
+    shapes = {name: tuple(sizes[axis] for axis in _AXES[name]) for name in declared}
+    for name, shape in shapes.items():
+        found = declared[name] + (1,) * (len(shape) - len(declared[name])) * matlab
+        require(
+            found == shape or (len(shape) < 2 and math.prod(found) == math.prod(shape)),
+            f"{where}: {name} has shape {declared[name]}, but gain's {gain} calls for {shape}; "
+            f"its axes are ({', '.join(map(str, _AXES[name]))})",
+        )
+    return shapes
+
+
+def make_trace(arrays: Mapping[str, np.ndarray], where: str) -> Trace:
+    """Checks the values of a paths file's arrays, whose shapes agree."""
+
+    def refuse(bad: np.ndarray, name: str, fault: str) -> None:
+        if bad.any():
+            index = ", ".join(map(str, np.unravel_index(bad.argmax(), bad.shape)))
+            raise InputError(f"{where}: {name}[{index}] (counted from 0) {fault}")
+
+    for name, values in arrays.items():
+        require(name.startswith("gain") or not np.iscomplexobj(values), f"{where}: {name} is complex; it must be real")
+    position, frequency = arrays["array_m"].astype(float), float(arrays["frequency_hz"])
+    refuse(~(np.abs(position) <= MAX_COORDINATE_M), "array_m", "is not a finite position; give metres")
+    require(1e3 <= frequency <= 1e12, f"{where}: frequency_hz = {frequency:g} is not from 1e3 to 1e12; give it in Hz")
+
+    users = np.array(arrays["users_m"], dtype=float, order="C")
+    present = ~np.isnan(users).all(-1)
+    refuse(
+        present & ~(np.abs(users) <= MAX_COORDINATE_M).all(-1),
+        "users_m",
+        "is not a finite position; pad with three NaN",
+    )
+    gains = {
+        name: np.where(present[..., None], arrays[name], 0).astype(complex, order="C")
+        for name in arrays
+        if name.startswith("gain")
+    }
+    for name, gain in gains.items():
+        refuse(~np.isfinite(gain), name, "is NaN or infinite; pad unused paths with 0")
+        refuse(np.abs(gain) > 1e6, name, "is far above 1; give linear amplitudes")
+    used = np.logical_or.reduce([gain != 0 for gain in gains.values()])
+    direction = np.where(used[..., None], arrays["direction"], [1.0, 0.0, 0.0]).astype(float, order="C")
+    length = np.linalg.norm(direction, axis=-1)
+    refuse(~(np.abs(length - 1) < 1e-2), "direction", "is not a unit vector; give x, y, z of length 1, not angles")
+    # Vectors that are unit to rounding stay as they are, so that a saved scenario reads back to the last bit.
+    direction /= np.where(np.abs(length - 1) < 1e-15, 1, length)[..., None]
+    weights = np.where(present, arrays.get("weights", 1.0), 0).astype(float, order="C")
+    refuse(~((weights >= 0) & (weights <= 1e12)), "weights", "must be a number from 0 to 1e12")
+
+    paths = int(used.any((0, 1)).nonzero()[0].max(initial=0)) + 1
+    trimmed = {
+        name: torch.from_numpy(values[:, :, :paths]) for name, values in {**gains, "direction": direction}.items()
+    }
+    x, y, z = position.tolist()
+    return Trace(PlaneWaves(torch.from_numpy(users), torch.from_numpy(weights), **trimmed), (x, y, z), frequency)

@@ -1,0 +1,67 @@
+"""Drops of users and clusters, from a scenario's `[[drops]]` or drawn by its `[random]`."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchra.io.limits import check_size
+from torchra.io.schema import Drop, Random
+from torchra.model.array import PlanarArray
+from torchra.model.propagation import PointSources
+from torchra.model.randomness import drop_uniforms
+
+_DEFAULT_RCS_M2 = 10.0
+_CLUSTER_HEIGHTS_M = (5.0, 30.0)
+
+
+def listed_drops(drops: Sequence[Drop], array: PlanarArray, origin: str) -> PointSources:
+    count, users, clusters = len(drops), max(len(d.users_m) for d in drops), max(len(d.clusters_m) for d in drops)
+    check_size(origin, drops=count, users=users, elements=array.elements, clusters=clusters)
+    positions, weights = np.full((count, users, 3), np.nan), np.zeros((count, users))
+    scatterers, sections = np.full((count, clusters, 3), np.nan), np.zeros((count, clusters))
+    phases = np.zeros((count, clusters, users))
+    for index, drop in enumerate(drops):
+        own_users, own_clusters = len(drop.users_m), len(drop.clusters_m)
+        positions[index, :own_users] = drop.users_m
+        weights[index, :own_users] = 1 if drop.weights is None else drop.weights
+        if own_clusters:
+            scatterers[index, :own_clusters] = drop.clusters_m
+            sections[index, :own_clusters] = _DEFAULT_RCS_M2 if drop.rcs_m2 is None else drop.rcs_m2
+            phases[index, :own_clusters, :own_users] = drop.phases_rad or 0
+    return PointSources(*(torch.from_numpy(values) for values in (positions, weights, scatterers, sections, phases)))  # type: ignore[arg-type]
+
+
+def line_of_sight(users: Tensor, weights: Tensor) -> PointSources:
+    """Drops of `users` (D, K, 3) with no clusters."""
+    count, most = weights.shape
+    return PointSources(
+        users, weights, users.new_zeros(count, 0, 3), users.new_zeros(count, 0), users.new_zeros(count, 0, most)
+    )
+
+
+def random_drops(settings: Random, array: PlanarArray, origin: str) -> PointSources:
+    """Users and clusters uniform by area on the half-disc in +y from the array's foot.
+
+    A drop does not depend on how many follow it, nor its users on the number of clusters.
+    """
+    count, users, clusters = settings.drops, settings.users, settings.clusters
+    check_size(f"{origin}: [random]", drops=count, users=users, elements=array.elements, clusters=clusters)
+
+    def scatter(stream: str, points: int, low: float, high: float) -> Tensor:
+        area, turn, height = drop_uniforms(settings.seed, stream, 0, (count, points, 3)).unbind(-1)
+        reach, angle = settings.radius_m * area.sqrt(), math.pi * turn
+        x, y = array.position[0] + reach * angle.cos(), array.position[1] + reach * angle.sin()
+        return torch.stack([x, y, low + (high - low) * height], -1)
+
+    positions = scatter("users", users, settings.user_height_m, settings.user_height_m)
+    return PointSources(
+        positions,
+        positions.new_ones(count, users),
+        scatter("clusters", clusters, *_CLUSTER_HEIGHTS_M),
+        positions.new_full((count, clusters), settings.rcs_m2),
+        2 * math.pi * drop_uniforms(settings.seed, "phases", 0, (count, clusters, users)),
+        recipe=settings.model_dump(),
+    )

@@ -1,0 +1,88 @@
+"""From a ray tracer's list of receivers to a scenario of drops."""
+
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchra.errors import require
+from torchra.io.limits import check_size
+from torchra.io.paths import make_trace
+from torchra.io.resolved import write_paths
+from torchra.io.scenario import build_scenario
+from torchra.model.scenario import Scenario
+
+Groups = int | Sequence[Sequence[int]]
+
+
+class Receivers(NamedTuple):
+    """N receivers with up to L paths, in the units of a paths file: (N, 3), (N, L), (N, L) or None, and (N, L, 3)."""
+
+    positions: np.ndarray
+    gain: np.ndarray
+    gain_h: np.ndarray | None
+    direction: np.ndarray
+    array_position: np.ndarray
+    frequency: float
+
+
+def departure_vectors(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+    """Unit vectors (..., 3) from angles in radians."""
+    return np.stack([np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], -1)
+
+
+def to_scenario(
+    receivers: Receivers,
+    origin: str,
+    groups: Groups,
+    seed: int | None,
+    covered_only: bool,
+    overrides: Mapping[str, Any] | None,
+    save_as: str | os.PathLike[str] | None,
+) -> Scenario:
+    gains = {"gain": receivers.gain} | ({} if receivers.gain_h is None else {"gain_h": receivers.gain_h})
+    used = np.logical_or.reduce([gain != 0 for gain in gains.values()])
+    require(bool(used.any()), f"{origin}: no receiver has a path; move the transmitter, or trace with more depth")
+    seats = _seat(groups, used.any(-1) if covered_only else np.ones(len(used), bool), seed, origin)
+    # Tracers leave gaps among a receiver's paths; closing them keeps the path axis short.
+    order = np.argsort(~used, axis=-1, kind="stable")[:, : used.sum(-1).max()]
+    check_size(origin, drops=len(seats), users=seats.shape[1], elements=1, paths=order.shape[1])
+    rows, columns = seats[..., None], order[seats]
+    arrays = {name: values[rows, columns] for name, values in {**gains, "direction": receivers.direction}.items()}
+    arrays["users_m"] = np.where(rows >= 0, receivers.positions[seats], np.nan)
+    trace = make_trace(
+        {**arrays, "array_m": receivers.array_position, "frequency_hz": np.array(receivers.frequency)}, origin
+    )
+    scenario = build_scenario({}, origin, Path(), overrides, None, trace)
+    if save_as is not None:
+        path = Path(save_as)
+        require(path.suffix == ".npz", f"{path}: a paths file is written as .npz; give a name such as city.paths.npz")
+        require(not path.exists(), f"{path}: the file exists; remove it, or choose another name")
+        write_paths(path, trace)
+    return scenario
+
+
+def _seat(groups: Groups, wanted: np.ndarray, seed: int | None, origin: str) -> np.ndarray:
+    """The receiver in each seat (drops, users); -1 pads."""
+    if isinstance(groups, Integral):
+        size, chosen = int(groups), wanted.nonzero()[0]
+        require(size >= 1, f"{origin}: groups must be 1 or more users a drop")
+        chosen = chosen if seed is None else np.random.default_rng(seed).permutation(chosen)
+        members = [chosen[start : start + size] for start in range(0, len(chosen), size)]
+    else:
+        require(seed is None, f"{origin}: seed shuffles receivers into drops; leave it out when you list the groups")
+        members = [np.asarray(group) for group in groups]  # type: ignore[union-attr]
+        require(len(members) > 0, f"{origin}: groups is empty; list the receivers of at least one drop")
+        for number, group in enumerate(members):
+            require(
+                group.ndim == 1 and group.dtype.kind in "iu" and bool(((group >= 0) & (group < len(wanted))).all()),
+                f"{origin}: group {number} must list receiver numbers from 0 to {len(wanted) - 1}",
+            )
+        members = [group[wanted[group]] for group in members]
+    seats = np.full((len(members), max(1, *map(len, members))), -1)
+    for row, group in zip(seats, members, strict=True):
+        row[: len(group)] = group
+    return seats

@@ -1,0 +1,92 @@
+"""Writing a scenario back out with every default filled in."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchra.io.output import atomic, write_csv, write_json
+from torchra.io.paths import Trace
+from torchra.model.patterns import CosinePattern, tr38901
+from torchra.model.propagation import PlaneWaves, PointSources
+from torchra.model.scenario import Scenario
+
+SCENARIO_FILE, PATHS_FILE, USERS_FILE = "scenario.json", "scenario.paths.npz", "scenario.users.csv"
+# More users than this go into a table, which may be much larger than a scenario file.
+_MOST_LISTED_USERS = 10_000
+
+
+def _as_typed(value: float, to_si: Callable[[float], float], si: float) -> float:
+    """`value` with the fewest digits that give exactly `si` again, so that 10 dBm does not become 10.000000000000002."""
+    return next((rounded for digits in range(18) if to_si(rounded := round(value, digits)) == si), value)
+
+
+def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
+    """The `radio` and `array` sections of a scenario."""
+    array = scenario.array
+
+    def dbm(watts: float) -> float:
+        return _as_typed(10 * math.log10(watts) + 30, lambda level: 10 ** (level / 10 - 3), watts)
+
+    def degrees(angle: float) -> float:
+        return _as_typed(math.degrees(angle), math.radians, angle)
+
+    pattern: dict[str, Any] = {"pattern": "tr38901" if array.pattern is tr38901 else "custom"}
+    if type(array.pattern) is CosinePattern:
+        pattern = {"pattern": "cosine", "directivity": array.pattern.directivity}
+    return {
+        "radio": {
+            "frequency_ghz": _as_typed(array.frequency / 1e9, lambda ghz: ghz * 1e9, array.frequency),
+            "power_dbm": dbm(scenario.power),
+            "noise_dbm": dbm(scenario.noise),
+        },
+        "array": {
+            "position_m": list(array.position),
+            "shape": list(array.shape),
+            "spacing_wavelengths": array.spacing_wavelengths,
+            **pattern,
+            "polarization": array.polarization,
+            "max_steer_deg": degrees(array.max_steer),
+            "normal": list(array.normal),
+            "roll_deg": degrees(array.roll),
+            "visibility": scenario.visibility,
+        },
+    }
+
+
+def write_paths(path: Path, trace: Trace) -> None:
+    arrays: dict[str, Any] = trace.arrays()
+    with atomic(path) as partial, partial.open("wb") as stream:
+        np.savez_compressed(stream, **arrays)
+
+
+def write_scenario(folder: Path, scenario: Scenario) -> None:
+    """Writes `scenario.json`, and beside it the paths or users that it names."""
+    drops, content = scenario.drops, dict[str, Any](describe(scenario))
+    if isinstance(drops, PlaneWaves):
+        write_paths(folder / PATHS_FILE, Trace(drops, scenario.array.position, scenario.array.frequency))
+        content["paths"] = {"file": PATHS_FILE}
+    elif isinstance(drops, PointSources) and drops.recipe is not None:
+        content["random"] = drops.recipe
+    elif drops.ray_count == scenario.users and drops.weights.numel() > _MOST_LISTED_USERS:
+        present = drops.present.numpy()
+        columns = (present.nonzero()[0], *drops.users.numpy()[present].T, drops.weights.numpy()[present])
+        write_csv(folder / USERS_FILE, ("drop", "x", "y", "z", "weight"), zip(*columns, strict=True))
+        content["users"] = {"file": USERS_FILE}
+    else:
+        assert isinstance(drops, PointSources)
+        content["drops"] = [_listed(drops, index) for index in range(len(drops))]
+    write_json(folder / SCENARIO_FILE, content, indent=None if "drops" in content else 2)
+
+
+def _listed(drops: PointSources, index: int) -> dict[str, Any]:
+    users, clusters = drops.users[index, :, 0].isfinite(), drops.clusters[index, :, 0].isfinite()
+    return {
+        "users_m": drops.users[index, users].tolist(),
+        "weights": drops.weights[index, users].tolist(),
+        "clusters_m": drops.clusters[index, clusters].tolist(),
+        "rcs_m2": drops.cross_sections[index, clusters].tolist(),
+        "phases_rad": drops.phases[index, clusters][:, users].tolist(),
+    }

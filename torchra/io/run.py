@@ -1,0 +1,174 @@
+"""Run folders: a scenario, its solution and a summary."""
+
+import os
+import platform
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchra.errors import require
+from torchra.io.array_files import ArrayFile
+from torchra.io.limits import MAX_TOTAL_BYTES
+from torchra.io.output import MARKERS, ResultFolder, read_json, write_csv, write_json
+from torchra.io.resolved import PATHS_FILE, SCENARIO_FILE, USERS_FILE, write_scenario
+from torchra.io.scenario import load_scenario
+from torchra.model.patterns import Pattern
+from torchra.model.scenario import Scenario
+from torchra.model.solution import Solution, StopReason
+from torchra.model.statistics import half_width
+from torchra.model.visibility import hidden_users
+from torchra.version import VERSION
+
+FORMAT = 1
+PICTURE_FILE = "picture.png"
+_FILES = (
+    SCENARIO_FILE,
+    PATHS_FILE,
+    USERS_FILE,
+    PICTURE_FILE,
+    "solution.npz",
+    "solution.mat",
+    "pose.csv",
+    "boresights.csv",
+)
+_ARRAYS = ("pose", "boresights", "beamformers", "rates", "wsr", "stop_reasons")
+_SETTINGS = ("method", "scheme", "share", "objective", "effort", "seed", "device", "dtype", "options")
+_MAX_MAT_BYTES = 2**31
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A saved run. After an interruption, `scenario` holds only the drops that `solution` has."""
+
+    scenario: Scenario
+    solution: Solution
+    summary: dict[str, Any]
+
+
+def save_run(
+    folder: str | os.PathLike[str], scenario: Scenario, solution: Solution, *, force: bool = False, mat: bool = False
+) -> None:
+    """Writes a run folder (docs/files.md). `force` replaces a finished run; `mat` adds `solution.mat`."""
+    require(
+        solution.beamformers.shape[1:] == (scenario.array.elements, scenario.users)
+        and (len(solution) == len(scenario) or (solution.interrupted and len(solution) < len(scenario))),
+        "the solution is not of this scenario: their drops, users or elements differ",
+    )
+    write_run(claim_run_folder(Path(folder), scenario, force=force, mat=mat), scenario, solution, mat=mat)
+
+
+def claim_run_folder(path: Path, scenario: Scenario, *, force: bool, mat: bool) -> ResultFolder:
+    size = len(scenario) * max(scenario.array.elements * max(16 * scenario.users, 24), 72)
+    require(
+        not mat or size < _MAX_MAT_BYTES, "a MATLAB variable holds under 2 GiB; solve fewer drops, or leave out --mat"
+    )
+    return ResultFolder(path, "run", _FILES, force)
+
+
+def write_run(folder: ResultFolder, scenario: Scenario, solution: Solution, *, mat: bool) -> dict[str, Any]:
+    """Publishes the run and returns its summary."""
+    arrays: dict[str, Any] = {name: getattr(solution, name).numpy() for name in _ARRAYS}
+    summary = summarize(scenario, solution)
+    with folder.publish() as staging:
+        np.savez(staging / "solution.npz", **arrays)
+        if mat:
+            import scipy.io
+
+            scipy.io.savemat(staging / "solution.mat", arrays, oned_as="column")
+        write_scenario(staging, scenario)
+        write_csv(staging / "pose.csv", ("drop", "bearing_deg", "downtilt_deg", "roll_deg"), _rows(solution.pose_deg))
+        write_csv(
+            staging / "boresights.csv", ("drop", "element", "pan_deg", "tilt_deg"), _rows(solution.boresights_deg)
+        )
+        write_json(staging / MARKERS["run"], summary)
+    return summary
+
+
+def _rows(angles: Tensor) -> Iterator[tuple[Any, ...]]:
+    for index, values in zip(np.ndindex(*angles.shape[:-1]), angles.flatten(0, -2).numpy().round(9) + 0.0, strict=True):
+        yield *index, *values.tolist()
+
+
+def versions() -> dict[str, str]:
+    found = {name: version(name) for name in ("torch", "geoopt", "numpy")}
+    return {"torchra": VERSION, "python": platform.python_version(), **found}
+
+
+def summarize(scenario: Scenario, solution: Solution) -> dict[str, Any]:
+    counts = solution.stop_reasons.bincount(minlength=len(StopReason)).tolist()
+    return {
+        "format": FORMAT,
+        **solution.settings,
+        "drops": len(solution),
+        "drops_planned": len(scenario),
+        "interrupted": solution.interrupted,
+        "wsr_mean": float(solution.wsr.mean()),
+        "wsr_ci95": half_width(solution.wsr.numpy()),
+        "users_mean": float(solution.present.sum(-1).double().mean()),
+        "users_served_mean": float(solution.served.double().mean()),
+        "users_hidden": int(solution.hidden.sum()),
+        "weakest_rate_mean": float(solution.weakest_rate.mean()),
+        "solve_seconds": solution.seconds,
+        "stop_reasons": {reason.name.lower(): counts[reason] for reason in StopReason if counts[reason]},
+        "threads": torch.get_num_threads(),
+        "versions": versions(),
+    }
+
+
+def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None) -> Run:
+    """Opens a run folder. One made with a pattern function needs that `pattern` again."""
+    path = Path(folder)
+    marker = path / MARKERS["run"]
+    require(
+        marker.is_file(), f"{path}: not a finished run, since it has no {marker.name}; give a folder that solve wrote"
+    )
+    summary = read_json(marker)
+    require(
+        summary.get("format") == FORMAT,
+        f"{marker}: format {summary.get('format')} is not known to this version, which reads {FORMAT}; upgrade torchra",
+    )
+    for key in (*_SETTINGS, "drops", "interrupted", "solve_seconds"):
+        require(key in summary, f"{marker}: '{key}' is missing; restore the file, or solve again")
+    scenario, drops = load_scenario(path / SCENARIO_FILE, pattern=pattern), summary["drops"]
+    require(
+        isinstance(drops, int) and 0 < drops <= len(scenario),
+        f"{marker}: drops does not fit {SCENARIO_FILE}; restore both",
+    )
+    scenario = scenario if drops == len(scenario) else scenario[:drops]
+    elements, users = scenario.array.elements, scenario.users
+    shapes = dict(zip(_ARRAYS, [(3, 3), (elements, 3), (elements, users), (users,), (), ()], strict=True))
+    file = ArrayFile(path / "solution.npz", MAX_TOTAL_BYTES)
+    for name, shape in shapes.items():
+        require(
+            file.shapes.get(name) == (drops, *shape),
+            f"{file.path}: {name} must have shape {(drops, *shape)} to fit {SCENARIO_FILE}; restore both, or solve again",
+        )
+    tensors = _tensors(file.read(_ARRAYS), file.path)
+    solution = Solution(
+        **tensors,
+        present=scenario.drops.present,
+        hidden=hidden_users(tensors["pose"], scenario.drops.user_directions(scenario.array)),
+        array=scenario.for_scheme(summary["scheme"]).array,
+        settings={key: summary[key] for key in _SETTINGS},
+        seconds=summary["solve_seconds"],
+        interrupted=summary["interrupted"],
+    )
+    return Run(scenario, solution, summary)
+
+
+def _tensors(arrays: Mapping[str, np.ndarray], path: Path) -> dict[str, Any]:
+    for name, values in arrays.items():
+        require(
+            bool(np.isfinite(values).all()), f"{path}: {name} holds NaN or infinity; restore the file, or solve again"
+        )
+    kinds = {"beamformers": np.complex128, "stop_reasons": np.int64}
+    return {
+        name: torch.from_numpy(values.astype(kinds.get(name, np.float64), copy=False))
+        for name, values in arrays.items()
+    }

@@ -1,0 +1,193 @@
+"""Reading scenarios, from TOML or JSON."""
+
+import json
+import math
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchra.errors import InputError, require
+from torchra.io import schema
+from torchra.io.limits import MAX_SCENARIO_BYTES, check_size
+from torchra.io.paths import Trace, read_paths
+from torchra.io.point_sources import listed_drops, random_drops
+from torchra.io.sanity import check_scenario
+from torchra.io.text import read_text
+from torchra.io.users_table import read_users
+from torchra.model.array import PlanarArray
+from torchra.model.patterns import CosinePattern, Pattern, check_pattern, tr38901
+from torchra.model.propagation import Drops
+from torchra.model.scenario import Scenario
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | None
+
+
+def load_scenario(
+    source: Source = None, overrides: Mapping[str, Any] | None = None, *, pattern: Pattern | None = None
+) -> Scenario:
+    """Reads a scenario file (docs/files.md), or a dict with the same keys. With neither, the paper's setting.
+
+    overrides: values that replace the file's, by dotted key: {"radio.power_dbm": 20}.
+    pattern: a function from directions (..., 3) in the element's frame to power gains (...), in place of the file's.
+    """
+    if source is None or isinstance(source, Mapping):
+        content, origin, folder = _plain(source or {}), "scenario", Path()
+    else:
+        require(
+            isinstance(source, str | os.PathLike), f"a scenario is a file name or a dict; got {type(source).__name__}"
+        )
+        content, origin, folder = _parse(Path(source)), str(source), Path(source).parent
+    return build_scenario(content, origin, folder, overrides, pattern)
+
+
+def build_scenario(
+    content: Any,
+    origin: str,
+    folder: Path,
+    overrides: Mapping[str, Any] | None,
+    pattern: Pattern | None,
+    trace: Trace | None = None,
+) -> Scenario:
+    """The scenario of a parsed document; its drops are those of `trace`, if that is given."""
+    document = schema.validate(_overridden(content, overrides or {}, origin), origin)
+    elements, drops_origin = math.prod(document.array.shape), origin
+    check_size(f"{origin}: array.shape", drops=1, users=1, elements=elements)
+    if trace is not None:
+        require(document.model_fields_set <= {"radio", "array"}, f"{origin}: only radio and array keys can be set")
+        count, users, paths = trace.drops.gain.shape
+        check_size(origin, drops=count, users=users, elements=elements, paths=paths)
+    elif document.paths is not None:
+        drops_origin = str(_beside(folder, document.paths.file))
+        trace = read_paths(Path(drops_origin), elements)
+    array = _array(document, trace, pattern, origin)
+    drops: Drops
+    if trace is not None:
+        drops = trace.drops
+    elif document.users is not None:
+        drops_origin = str(_beside(folder, document.users.file))
+        drops = read_users(Path(drops_origin), elements)
+    elif document.drops is not None:
+        drops = listed_drops(document.drops, array, origin)
+    else:
+        drops = random_drops(document.random or schema.Random.model_validate({}), array, origin)
+    power, noise = (10 ** (level / 10 - 3) for level in (document.radio.power_dbm, document.radio.noise_dbm))
+    scenario = Scenario(array, drops, power, noise, document.array.visibility, origin=origin)
+    check_scenario(scenario, drops_origin)
+    return scenario
+
+
+def _parse(path: Path) -> Any:
+    suffix = path.suffix.lower()
+    for section, suffixes in {"paths": (".npz", ".mat"), "users": (".csv", ".tsv")}.items():
+        require(
+            suffix not in suffixes, f'{path}: this is not a scenario; write one with [{section}] file = "{path.name}"'
+        )
+    text = read_text(path, MAX_SCENARIO_BYTES).replace("\xa0", " ")
+
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        table: dict[str, Any] = {}
+        for key, value in pairs:
+            require(key not in table, f"{path}: the key '{key}' appears twice; keep one")
+            table[key] = value
+        return table
+
+    is_json = suffix == ".json" or text.lstrip().startswith("{")
+    try:
+        return json.loads(text, object_pairs_hook=without_repeats) if is_json else tomllib.loads(text)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}; mend it there (numbers take a decimal point, "
+            "text takes straight quotes, file names take /), or save the file again if it is cut short"
+        ) from None
+
+
+def _plain(value: Any) -> Any:
+    """A copy made of dicts, lists and scalars, as a parser would give."""
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _tidy_keys(table: Any, origin: str) -> Any:
+    """Keys in lower case with underscores, however they were typed."""
+    if isinstance(table, list) and table and isinstance(table[0], dict):
+        return [_tidy_keys(entry, origin) for entry in table]
+    if not isinstance(table, dict):
+        return table
+    tidy: dict[str, Any] = {}
+    for key, value in table.items():
+        name = re.sub(r"[\s()\[\]_-]+", "_", str(key).lower()).strip("_")
+        require(name not in tidy, f"{origin}: the key '{key}' appears twice, in different spellings; keep one")
+        is_choice = name in ("pattern", "polarization") and isinstance(value, str)
+        tidy[name] = value.strip().lower() if is_choice else _tidy_keys(value, origin)
+    return tidy
+
+
+def _overridden(content: Any, overrides: Mapping[str, Any], origin: str) -> Any:
+    require(isinstance(content, dict), f"{origin}: a scenario is a table of sections, such as radio and array")
+    content = _tidy_keys(content, origin)
+    for key, value in overrides.items():
+        section, _, name = key.lower().partition(".")
+        require(bool(name), f"'{key}' must name a section and a key, such as radio.power_dbm")
+        if name == "pattern" and value != "cosine" and isinstance(content.get(section), dict):
+            if "array.directivity" not in overrides:
+                content[section].pop("directivity", None)
+        table = content.setdefault(section, {})
+        require(
+            isinstance(table, dict), f"{origin}: '{key}' cannot be set, since {section} is not a table; edit the file"
+        )
+        table[name] = _plain(value)
+    return content
+
+
+def _beside(folder: Path, name: str) -> Path:
+    return folder / name.strip().replace("\\", "/")
+
+
+def _array(document: schema.Document, trace: Trace | None, pattern: Pattern | None, origin: str) -> PlanarArray:
+    keys, frequency, position = document.array, document.radio.frequency_ghz * 1e9, document.array.position_m
+    if trace is not None:
+        # Tracers work in float32, so their values agree with a typed one only to about seven digits.
+        require(
+            "frequency_ghz" not in document.radio.model_fields_set
+            or math.isclose(frequency, trace.frequency, rel_tol=1e-6),
+            f"{origin}: radio.frequency_ghz = {frequency / 1e9:g}, but the paths were traced at "
+            f"{trace.frequency / 1e9:g} GHz; remove the key, or trace again",
+        )
+        require(
+            "position_m" not in keys.model_fields_set or np.allclose(position, trace.position, rtol=1e-6, atol=1e-4),
+            f"{origin}: array.position_m = {list(position)}, but the paths were traced from {list(trace.position)}; "
+            "remove the key, or trace again",
+        )
+        frequency, position = trace.frequency, trace.position
+    if pattern is not None:
+        check_pattern(pattern)
+    else:
+        require(
+            keys.pattern != "custom",
+            f'{origin}: array.pattern = "custom" stands for a Python function, which a file cannot hold; '
+            "load it from Python with pattern=your_function",
+        )
+        pattern = tr38901 if keys.pattern == "tr38901" else CosinePattern(keys.directivity)
+    return PlanarArray(
+        frequency=frequency,
+        position=position,
+        shape=keys.shape,
+        spacing_wavelengths=keys.spacing_wavelengths,
+        pattern=pattern,
+        polarization=keys.polarization,
+        max_steer=math.radians(keys.max_steer_deg),
+        normal=keys.normal,
+        roll=math.radians(keys.roll_deg),
+    )

@@ -1,0 +1,177 @@
+"""The keys of a scenario file, with their defaults and ranges."""
+
+import reprlib
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from torchra.errors import InputError, suggestion
+
+MAX_COORDINATE_M = 1e9
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("write a number, not true or false")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    """MATLAB's jsonencode writes a list of one without its brackets."""
+    return value if isinstance(value, list | tuple) or value is None else [value]
+
+
+def _rows(value: Any) -> Any:
+    flat = isinstance(value, list | tuple) and len(value) == 3 and not any(isinstance(v, list | tuple) for v in value)
+    return [value] if flat else value
+
+
+Number = Annotated[float, BeforeValidator(_not_a_flag)]
+Count = Annotated[int, BeforeValidator(_not_a_flag)]
+Coordinate = Annotated[Number, Field(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
+Point = tuple[Coordinate, Coordinate, Coordinate]
+Points = Annotated[list[Point], BeforeValidator(_rows)]
+Amounts = Annotated[list[Annotated[Number, Field(ge=0, le=1e12)]] | None, BeforeValidator(_listed)]
+Level = Annotated[Number, Field(ge=-250, le=150)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Radio(Section):
+    frequency_ghz: Number = Field(2.4, ge=1e-6)
+    power_dbm: Level = 10
+    noise_dbm: Level = -80
+
+    @field_validator("frequency_ghz")
+    @classmethod
+    def _in_gigahertz(cls, value: float) -> float:
+        if value >= 1e6:
+            raise ValueError(f"this looks like Hz, but the unit is GHz; write {value / 1e9:g}")
+        if value > 1000:
+            raise ValueError(f"the unit is GHz and the limit 1000; if this is MHz, write {value / 1e3:g}")
+        return value
+
+
+class Array(Section):
+    position_m: Point = (0, 0, 50)
+    shape: tuple[Annotated[Count, Field(ge=1)], Annotated[Count, Field(ge=1)]] = (3, 3)
+    spacing_wavelengths: Number = Field(0.5, gt=0, le=1e4)
+    pattern: Literal["cosine", "tr38901", "custom"] = "cosine"
+    directivity: Number = Field(4, ge=0, le=1e6)
+    polarization: Literal["matched", "vertical"] = "matched"
+    max_steer_deg: Number = Field(45, ge=0, le=90)
+    normal: Point = (0, 1, 0)
+    roll_deg: Number = Field(0, ge=-3600, le=3600)
+    visibility: bool = True
+
+    @field_validator("normal")
+    @classmethod
+    def _has_a_direction(cls, value: Point) -> Point:
+        if max(map(abs, value)) < 1e-9:
+            raise ValueError("the normal needs a direction, such as [0, 1, 0]")
+        return value
+
+    @model_validator(mode="after")
+    def _directivity_is_used(self) -> Self:
+        if self.pattern != "cosine" and "directivity" in self.model_fields_set:
+            raise ValueError(f"directivity belongs to the cosine pattern, not to {self.pattern}; remove one of them")
+        return self
+
+
+class Drop(Section):
+    users_m: Points = Field(min_length=1)
+    weights: Amounts = None
+    clusters_m: Points = []
+    rcs_m2: Amounts = None
+    phases_rad: list[list[Annotated[Number, Field(ge=-1e9, le=1e9)]]] | None = None
+
+    @model_validator(mode="after")
+    def _lengths_agree(self) -> Self:
+        users, clusters = len(self.users_m), len(self.clusters_m)
+        if self.weights is not None and len(self.weights) != users:
+            raise ValueError(f"weights has {len(self.weights)} values for {users} users; give one for each")
+        if self.rcs_m2 is not None and len(self.rcs_m2) != clusters:
+            raise ValueError(f"rcs_m2 has {len(self.rcs_m2)} values for {clusters} clusters; give one for each")
+        if self.phases_rad is not None and [len(row) for row in self.phases_rad] != [users] * clusters:
+            raise ValueError(f"phases_rad needs {clusters} rows (one a cluster) of {users} values (one a user)")
+        return self
+
+
+class Random(Section):
+    drops: Count = Field(48, ge=1)
+    users: Count = Field(6, ge=1)
+    radius_m: Coordinate = Field(100, gt=0)
+    user_height_m: Coordinate = 1.5
+    clusters: Count = Field(3, ge=0)
+    rcs_m2: Number = Field(10, ge=0, le=1e12)
+    seed: Count = Field(0, ge=0)
+
+
+class File(Section):
+    file: str = Field(min_length=1, pattern=r"^[^\x00]*$")
+
+
+class Document(Section):
+    radio: Radio = Radio()
+    array: Array = Array()
+    drops: Annotated[list[Drop] | None, BeforeValidator(_listed)] = Field(None, min_length=1)
+    random: Random | None = None
+    users: File | None = None
+    paths: File | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        given = [name for name in ("drops", "random", "users", "paths") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ValueError(f"{' and '.join(given)} are each a source of drops; keep one")
+        return self
+
+
+SECTIONS: dict[str, type[Section]] = {
+    "radio": Radio,
+    "array": Array,
+    "drops": Drop,
+    "random": Random,
+    "users": File,
+    "paths": File,
+}
+
+
+def validate(content: Any, origin: str) -> Document:
+    """`content` as a document, or an error about its first fault."""
+    try:
+        return Document.model_validate(content)
+    except ValidationError as error:
+        faults = error.errors()
+        fault = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
+        raise InputError(f"{origin}: {_describe(fault)}") from None
+
+
+def _describe(fault: Any) -> str:
+    place, kind = fault["loc"], fault["type"]
+    if kind == "missing" and isinstance(place[-1], int):
+        place, kind = place[:-1], "too_long"
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
+    if kind == "extra_forbidden":
+        return f"unknown key '{key}'; {_cure_for_key(place)}"
+    if kind == "missing":
+        return f"{key} is missing; add it"
+    cause = fault["msg"].removeprefix("Value error, ").replace("Input should be", "it must be")
+    if kind in ("too_long", "tuple_type"):
+        cause = "give [Mx, My]" if place[-1] == "shape" else "give three numbers, [x, y, z]"
+    if kind == "too_short":
+        cause = "give at least one"
+    if kind == "model_type":
+        cause = "it must be a table of keys, as in docs/files.md"
+    shown = "" if isinstance(fault["input"], dict) else f" = {reprlib.repr(fault['input'])}"
+    return f"{key}{shown}: {cause}" if key else cause
+
+
+def _cure_for_key(place: tuple[Any, ...]) -> str:
+    name = str(place[-1])
+    homes = [section for section, model in SECTIONS.items() if name in model.model_fields]
+    if homes:
+        return f"move it under [{homes[0]}]"
+    return suggestion(name, SECTIONS[place[0]].model_fields if len(place) > 1 else SECTIONS)

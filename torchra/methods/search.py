@@ -1,0 +1,66 @@
+"""The default method: L-BFGS on the dual objective, from many starts."""
+
+from torch import Tensor
+
+from torchra.methods.finish import from_dual
+from torchra.methods.sharing import fit_shared
+from torchra.methods.starts import random_starts, schedule, switched_users
+from torchra.methods.task import Outcome, Task
+from torchra.methods.tournament import MakeClimber, Round, Stage, dual_formulation, play
+from torchra.optim.lbfgs import RiemannianLBFGS, inherit_rows
+
+# The loss bends more sharply in the pose and the amplitudes than in one boresight.
+_STEP_SCALES = (0.12, 0.6, 0.12)
+_PASSES_A_REPORT = 12
+
+
+class LbfgsClimber:
+    loss: Tensor
+    converged: Tensor
+
+    def __init__(self, stage: Stage) -> None:
+        task, self._landscape = stage.task, stage.landscape
+        self.iterations = self._left = stage.rounds[stage.number].passes
+        drops = len(task) if task.plan.share else 1
+        # What all drops share feels the curvature of all of them.
+        groups = [
+            {"params": [tensor], "lr": scale / (drops if tensor.shape[1] == 1 else 1)}
+            for tensor, scale in zip(self._landscape.candidates, _STEP_SCALES, strict=True)
+            if tensor.requires_grad
+        ]
+        tolerance = (1e-4 if task.moves else 1e-6) / max(1, task.plan.effort) ** 2
+        self._optimizer = RiemannianLBFGS(
+            groups, history_size=8 if task.plan.share else 5, max_step=2, tolerance=tolerance
+        )
+        if stage.heritage is not None:
+            previous, rows = stage.heritage
+            assert isinstance(previous, LbfgsClimber)
+            inherit_rows(self._optimizer, previous._optimizer, rows, self._landscape.candidates.signal.dtype)
+
+    def advance(self) -> int:
+        count = -(-self._left // -(-self._left // _PASSES_A_REPORT))
+        for group in self._optimizer.param_groups:
+            group["max_iter"] = count
+        self._optimizer.step(self._landscape)
+        loss, converged = self._optimizer.loss, self._optimizer.converged
+        assert loss is not None and converged is not None
+        self.loss, self.converged, self._left = loss, converged, self._left - count
+        return count
+
+
+def search(task: Task, make_climber: MakeClimber = LbfgsClimber) -> Outcome:
+    if task.plan.share:
+        best, converged = fit_shared(task, make_climber)
+    else:
+        rounds, formulation = schedule(task), dual_formulation(task)
+        # With a fixed geometry the local optima differ only in who is served, so switching users one by one pays.
+        plays = 1 if task.moves else 3
+        best, converged = play(
+            task, random_starts(task, rounds[0].starts), rounds, formulation, make_climber, (0, 1 / plays)
+        )
+        for done in range(1, plays):
+            if not task.monitor.interrupted:
+                starts, span = switched_users(best), (done / plays, (done + 1) / plays)
+                shorter = [Round(len(starts), rounds[-2].passes * 2), rounds[-1]]
+                best, converged = play(task, starts, shorter, formulation, make_climber, span)
+    return from_dual(task, best.pose[0], best.boresights[0], best.signal[0], converged)

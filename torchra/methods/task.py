@@ -1,0 +1,152 @@
+"""One chunk of drops, as a method receives it."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchra.manifolds import SphericalCap
+from torchra.methods.plan import Plan
+from torchra.model.batch import Batch
+from torchra.model.downlink import pair_correlation, rates
+from torchra.model.scenario import Scenario
+from torchra.model.solution import Observer, Progress, StopReason
+from torchra.model.visibility import nearest_visible_pose
+from torchra.optim.frank_wolfe import cap_oracle
+
+RateModel = Callable[[Batch, Tensor, Tensor], Tensor]
+"""A batch, its channel (D, K, M) and a signal (D, ...), such as beamformers, to rates (D, K)."""
+
+
+def downlink_rates(batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor:
+    return rates(channel, beamformers, batch.noise)
+
+
+def chunk_terms(device: torch.device) -> int:
+    """How many channel terms are worked on at once: what a CPU's cache holds, or what keeps a GPU busy."""
+    return 1 << 17 if device.type == "cpu" else 1 << 23
+
+
+def drop_terms(plan: Plan) -> int:
+    """The size of a chunk of drops. Methods with many starts a drop take fewer drops at once."""
+    return (
+        chunk_terms(plan.device) // 2
+        if plan.method == "ao"
+        else int(chunk_terms(plan.device) / 8 / max(1, plan.effort))
+    )
+
+
+class Outcome(NamedTuple):
+    """A method's result in float64: (D, 3, 3), (D, M, 3), (D, M, K) in sqrt(W), and `StopReason` codes (D,)."""
+
+    pose: Tensor
+    boresights: Tensor
+    beamformers: Tensor
+    stop_reasons: Tensor
+
+
+@dataclass
+class Monitor:
+    """Passes the progress of one chunk to the observer, and remembers whether that asked to stop."""
+
+    observer: Observer | None
+    drops: range
+    total_drops: int
+    iteration: int = 0
+    interrupted: bool = False
+    began: float = field(default_factory=time.perf_counter)
+    _state: tuple[Tensor, ...] = ()
+
+    def tell(self, fraction: float, *state: Tensor) -> None:
+        """Reports the `fraction` of this chunk that is done, with the tensors of a `Progress` or else the last ones."""
+        self._state = state or self._state
+        if self.observer is not None:
+            done = (self.drops.start + fraction * len(self.drops)) / self.total_drops
+            seconds = time.perf_counter() - self.began
+            progress = Progress(self.drops, self.total_drops, self.iteration, done, seconds, *self._state)
+            self.interrupted |= bool(self.observer(progress))
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """batch, pose (D or 1, 3, 3) and boresights (D or 1, M, 3), the geometry to start from, are float64 on the device."""
+
+    scenario: Scenario
+    plan: Plan
+    monitor: Monitor
+    batch: Batch
+    pose: Tensor
+    boresights: Tensor
+
+    def __len__(self) -> int:
+        return len(self.scenario)
+
+    @property
+    def steers(self) -> bool:
+        return self.plan.steers(self.batch.array.max_steer)
+
+    @property
+    def moves(self) -> bool:
+        return self.plan.turns_pose or self.steers
+
+    @property
+    def keeps_users_in_front(self) -> bool:
+        return self.plan.turns_pose and self.scenario.visibility
+
+    def visible(self, pose: Tensor) -> Tensor:
+        """The nearest feasible pose. One pose for several drops must see the users of all."""
+        if not self.keeps_users_in_front:
+            return pose
+        return nearest_visible_pose(pose, self.batch.user_directions.reshape(len(pose), -1, 3))[0]
+
+    def parts(self, terms: int) -> Iterator[tuple[slice, "Task"]]:
+        """The task in pieces of bounded size."""
+        for chunk in self.scenario.chunks(terms):
+            first = chunk.first_drop - self.scenario.first_drop
+            rows = slice(first, first + len(chunk))
+            batch = self.batch if len(chunk) == len(self) else chunk.batch(self.plan.device)
+            pose, boresights = rows_of(self.pose, rows), rows_of(self.boresights, rows)
+            yield rows, replace(self, scenario=chunk, batch=batch, pose=pose, boresights=boresights)
+
+    def side_task(self, scheme: str, pose: Tensor, boresights: Tensor) -> "Task":
+        """The same drops as independent problems from the given geometry, unseen by the observer."""
+        plan, silent = replace(self.plan, scheme=scheme, share=None), Monitor(None, range(len(self)), len(self))
+        pose, boresights = (tensor.detach().double().expand(len(self), -1, -1) for tensor in (pose, boresights))
+        return replace(self, plan=plan, monitor=silent, pose=pose, boresights=boresights)
+
+    def stop_reasons(self, converged: Tensor) -> Tensor:
+        otherwise = StopReason.INTERRUPTED if self.monitor.interrupted else StopReason.MAX_ITERATIONS
+        return torch.where(converged, int(StopReason.CONVERGED), int(otherwise)).expand(len(self))
+
+    def report(
+        self, fraction: float, pose: Tensor, boresights: Tensor, signal: Tensor, model: RateModel = downlink_rates
+    ) -> None:
+        """Measures a design for the observer, if there is one."""
+        if self.monitor.observer is None:
+            return
+        pose, boresights = (tensor.detach().double().expand(len(self), -1, -1).clone() for tensor in (pose, boresights))
+        signal = signal.detach().to(torch.complex128 if signal.is_complex() else torch.float64)
+        measures = [
+            part._measure(pose[rows], boresights[rows], signal[rows], model)
+            for rows, part in self.parts(chunk_terms(self.plan.device))
+        ]
+        self.monitor.tell(fraction, pose, boresights, *map(torch.cat, zip(*measures, strict=True)))
+
+    def _measure(self, pose: Tensor, boresights: Tensor, signal: Tensor, model: RateModel) -> tuple[Tensor, ...]:
+        with torch.enable_grad():
+            boresights = boresights.detach().requires_grad_(self.steers)
+            channel = self.batch.channel(pose, boresights)
+            wsr = self.batch.wsr(model(self.batch, channel, signal))
+        gap = torch.zeros_like(wsr)
+        if self.steers and wsr.requires_grad:
+            (uphill,) = torch.autograd.grad(wsr, boresights, torch.ones_like(wsr), materialize_grads=True)
+            gap = cap_oracle(SphericalCap(self.batch.array.max_steer), boresights.detach(), uphill)[1].sum(-1)
+        return wsr.detach(), *pair_correlation(channel.detach()), gap
+
+
+def rows_of(tensor: Tensor, rows: slice | Tensor) -> Tensor:
+    """The rows of a tensor that has one for each drop, or the whole of one that all drops share."""
+    return tensor if len(tensor) == 1 else tensor[rows]

@@ -1,0 +1,118 @@
+"""Many starts, improved together and cut down in rounds. The optimizer that improves them is an argument."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torchra.methods.landscape import Candidates, Landscape
+from torchra.methods.task import RateModel, Task
+from torchra.model.batch import Batch
+from torchra.model.duality import dual_rates
+from torchra.model.patterns import CosinePattern, SoftEdgePattern
+
+# Above this SNR, float32 rounds away the identity in I + B B^H.
+_FLOAT32_SNR = 1e5
+
+
+class Round(NamedTuple):
+    """starts: how many of the best go into it. passes: its length, in passes of L-BFGS."""
+
+    starts: int
+    passes: int
+
+
+class Formulation(NamedTuple):
+    """How a signal gives rates, the manifold it lies on, and the stiffness of the last round's visibility penalty."""
+
+    model: RateModel
+    manifold: geoopt.Manifold | None
+    stiffness: float
+
+
+class Climber(Protocol):
+    """The optimizer of one round. `loss` and `converged` have one value a row of the landscape."""
+
+    loss: Tensor
+    converged: Tensor
+    iterations: int
+
+    def advance(self) -> int:
+        """Makes some iterations, and returns how many."""
+        ...
+
+
+class Stage(NamedTuple):
+    """What a climber is made from. `heritage` is the last round's climber and the rows of it that went on."""
+
+    task: Task
+    landscape: Landscape
+    rounds: Sequence[Round]
+    number: int
+    heritage: tuple[Climber, Tensor] | None
+
+
+MakeClimber = Callable[[Stage], Climber]
+
+
+def dual_formulation(task: Task) -> Formulation:
+    batch = task.batch
+    snr = float(batch.path_power().max()) * batch.array.elements * batch.power / batch.noise
+    # Other objectives weigh tiny rates, which float32 cannot tell from 0.
+    in_float64 = snr > _FLOAT32_SNR or not task.plan.maximizes_wsr
+
+    def uplink_rates(batch: Batch, channel: Tensor, amplitudes: Tensor) -> Tensor:
+        if in_float64:
+            channel, amplitudes = channel.to(torch.complex128), amplitudes.double()
+        return dual_rates(channel, amplitudes, batch.power / batch.noise)
+
+    return Formulation(uplink_rates, None, 1e4)
+
+
+def play(
+    task: Task,
+    candidates: Candidates,
+    rounds: Sequence[Round],
+    formulation: Formulation,
+    make_climber: MakeClimber,
+    span: tuple[float, float] = (0, 1),
+) -> tuple[Candidates, Tensor]:
+    """The one best start of each drop, and whether it converged. `span` is this call's part of the progress."""
+    monitor, heritage = task.monitor, None
+    work, done = sum(passes * (starts + 4) for starts, passes in rounds), 0.0
+    if span[0] == 0:
+        task.report(0, *(tensor[0] for tensor in candidates), formulation.model)
+    for number, (starts, passes) in enumerate(rounds):
+        last = number == len(rounds) - 1
+        stiffness = formulation.stiffness if last else formulation.stiffness / 100
+        batch = task.batch.to(dtype=task.plan.dtype) if last else _scouting_batch(task, number)
+        landscape = Landscape(task, batch, candidates, formulation.model, stiffness, formulation.manifold)
+        climber, made = make_climber(Stage(task, landscape, rounds, number, heritage)), 0
+        while True:
+            count = climber.advance()
+            made, monitor.iteration = made + count, monitor.iteration + count
+            done += passes * (starts + 4) * count / climber.iterations
+            ranking = climber.loss.nan_to_num(torch.inf).argsort(dim=0, stable=True)
+            best = landscape.candidates.take(ranking[:1])
+            task.report(span[0] + (span[1] - span[0]) * done / work, *(tensor[0] for tensor in best), formulation.model)
+            if made >= climber.iterations or monitor.interrupted or climber.converged.all():
+                break
+        if last or monitor.interrupted:
+            break
+        survivors = ranking[: rounds[number + 1].starts]
+        rows = torch.arange(ranking.numel(), device=ranking.device).view(ranking.shape).gather(0, survivors)
+        candidates, heritage = landscape.candidates.take(survivors), (climber, rows)
+    return best, climber.converged.gather(0, ranking[:1])[0] & last
+
+
+def _scouting_batch(task: Task, number: int) -> Batch:
+    """Rounds before the last only rank starts. They run in float32, with a smoother pattern that traps fewer."""
+    batch = task.batch.to(dtype=torch.float32)
+    pattern = batch.array.pattern
+    if pattern == CosinePattern(0) and task.steers:
+        return batch.with_pattern(SoftEdgePattern(0, 0.05 / 3**number))
+    if isinstance(pattern, CosinePattern) and pattern.directivity >= 2 and number == 0 and task.moves:
+        return batch.with_pattern(CosinePattern(round(0.6 * pattern.directivity)))
+    return batch

@@ -1,0 +1,188 @@
+"""Section III of the paper: two users in the far field, with a line of sight only.
+
+Everything is batched. `directions` (..., 2, 3) are global unit vectors from the array's centre to the two users.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchra.errors import require
+from torchra.manifolds import SphericalCap
+from torchra.manifolds.vectors import perpendicular, unit
+from torchra.model.array import PlanarArray
+from torchra.model.channel import channel
+from torchra.model.downlink import correlation, squared_magnitude
+from torchra.model.frames import pose_from_axes
+from torchra.model.patterns import CosinePattern, pattern_amplitude
+from torchra.model.propagation import Rays
+
+# A search over one angle takes a grid, and then finer grids around its best point.
+_REFINEMENTS = 3
+# At the very end of the tilt range a user lies in the array's plane, where p = 0 has no gain.
+_TILT_MARGIN = 1e-6
+
+
+class ZfDecomposition(NamedTuple):
+    """strength: A_k (..., 2). separability: 1 - |rho|^2 (...). rates: (..., 2) in bit/s/Hz."""
+
+    strength: Tensor
+    separability: Tensor
+    rates: Tensor
+
+
+def far_field_channel(array: PlanarArray, pose: Tensor, boresights: Tensor, users: Tensor) -> Tensor:
+    """h[k, m] (D, K, M) with flat wavefronts, for `pose` (D, 3, 3), `boresights` (D, M, 3), `users` (D, K, 3) in m."""
+    offsets = users.double() - array.centre.to(users.device)
+    distance = offsets.norm(dim=-1)
+    gain = torch.polar(array.wavelength / (4 * math.pi * distance), -array.wavenumber * distance)
+    rays = Rays(unit(offsets).permute(2, 1, 0).contiguous(), None, gain[..., None, None]).to(pose.device, pose.dtype)
+    return channel(pose, boresights, rays, array, array.element_positions.to(pose))
+
+
+def zf_decomposition(channel: Tensor, powers: Tensor, noise: float) -> ZfDecomposition:
+    """The zero-forcing rates of `channel` (..., 2, M) at `powers` (..., 2) and `noise` in W, and their two factors."""
+    require(channel.shape[-2] == 2, f"the decomposition holds for 2 users, not {channel.shape[-2]}")
+    strength = squared_magnitude(channel).sum(-1)
+    separability = (1 - squared_magnitude(correlation(channel)[..., 0, 1])).clamp_min(0)
+    rates = torch.log1p(powers / noise * strength * separability.unsqueeze(-1)) / math.log(2)
+    return ZfDecomposition(strength, separability, rates)
+
+
+def _first_nulls(array: PlanarArray) -> list[float]:
+    """a_x and a_y: the projected direction differences of the first nulls. An axis of one element has none."""
+    return [1 / (count * array.spacing_wavelengths) if count > 1 else math.inf for count in array.shape]
+
+
+def threshold_angle(array: PlanarArray) -> float:
+    """Proposition 1: the separation in radians from which a pose can make two users orthogonal; inf if none."""
+    null = min(_first_nulls(array))
+    return 2 * math.asin(null / 2) if null <= 2 else math.inf
+
+
+def phase_correlation(array: PlanarArray, pose: Tensor, directions: Tensor) -> Tensor:
+    """|rho| (...) from the phases alone: that of isotropic elements, and by Corollary 1 of any common boresight."""
+    difference = ((directions[..., 1:, :] - directions[..., :1, :]) @ pose).squeeze(-2)
+    return _array_factor(array, difference[..., 0], difference[..., 1])
+
+
+def _array_factor(array: PlanarArray, along_x: Tensor, along_y: Tensor) -> Tensor:
+    def dirichlet(count: int, projection: Tensor) -> Tensor:
+        cycles = projection * array.spacing_wavelengths
+        cycles = cycles - cycles.round()
+        return (torch.sinc(count * cycles) / torch.sinc(cycles)).abs()
+
+    return dirichlet(array.shape[0], along_x) * dirichlet(array.shape[1], along_y)
+
+
+def common_boresight_strength(array: PlanarArray, pose: Tensor, boresight: Tensor, users: Tensor) -> Tensor:
+    """Corollary 1: A_k (..., K) when all elements have the local `boresight` (..., 3); `users` (..., K, 3) in m."""
+    require(array.has_paper_elements, "Corollary 1 holds for cosine elements with matched polarization")
+    assert isinstance(array.pattern, CosinePattern)
+    offsets = users - array.centre.to(users)
+    cosine = (unit(offsets) @ pose * boresight.unsqueeze(-2)).sum(-1)
+    return (
+        array.elements
+        * (array.pattern.amplitude(cosine) * array.wavelength / (4 * math.pi * offsets.norm(dim=-1))) ** 2
+    )
+
+
+def _user_plane(directions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The bisector b, the difference direction g and the separation alpha.
+
+    Coincident users have no g and opposite ones no b; any perpendicular of the other serves.
+    """
+    total, difference = directions.sum(-2), directions[..., 1, :] - directions[..., 0, :]
+    separation = 2 * torch.atan2(difference.norm(dim=-1), total.norm(dim=-1))
+    near = (separation < math.pi / 2).unsqueeze(-1)
+    sure, other = unit(torch.where(near, total, difference)), torch.where(near, difference, total)
+    other = other - sure * (other * sure).sum(-1, keepdim=True)
+    other = torch.where(
+        other.norm(dim=-1, keepdim=True) > 100 * torch.finfo(other.dtype).eps, unit(other), perpendicular(sure)
+    )
+    return torch.where(near, sure, other), torch.where(near, other, sure), separation
+
+
+def _maximize(score: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, points: int) -> Tensor:
+    """The angle (...) from `low` to `high` with the best `score`, which maps angles (..., points) to values."""
+    grid = torch.linspace(0, 1, points, dtype=low.dtype, device=low.device)
+    left, right = low, high
+    for _ in range(1 + _REFINEMENTS):
+        angles = torch.lerp(left.unsqueeze(-1), right.unsqueeze(-1), grid)
+        best = angles.gather(-1, score(angles).argmax(-1, keepdim=True)).squeeze(-1)
+        step = (right - left) / (points - 1)
+        left, right = torch.maximum(best - step, low), torch.minimum(best + step, high)
+    return best
+
+
+def best_roll(array: PlanarArray, projection: Tensor, points: int = 33) -> Tensor:
+    """The roll psi (...) with the least phase correlation when `projection` (...) of d_2 - d_1 lies in the array's plane."""
+    null_x, null_y = _first_nulls(array)
+    reach = projection.unsqueeze(-1)
+    searched = _maximize(
+        lambda roll: -_array_factor(array, reach * roll.cos(), reach * roll.sin()),
+        torch.zeros_like(projection),
+        torch.full_like(projection, math.pi / 2),
+        points,
+    )
+    on_y = torch.where(projection >= null_y, (null_y / projection).clamp_max(1).asin(), searched)
+    return torch.where(projection >= null_x, (null_x / projection).clamp_max(1).acos(), on_y)
+
+
+def tilted_pose(directions: Tensor, tilt: Tensor, roll: Tensor) -> Tensor:
+    """R(tau, psi) (..., 3, 3): the normal tilted from the bisector towards the second user, then rolled."""
+    bisector, across, _ = _user_plane(directions)
+    cosine, sine = tilt.cos().unsqueeze(-1), tilt.sin().unsqueeze(-1)
+    return pose_from_axes(cosine * across - sine * bisector, cosine * bisector + sine * across, roll)
+
+
+def tilt_range(directions: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest tilt (...) that keeps both users in front, and L (...), the length of d_2 - d_1."""
+    separation = _user_plane(directions)[2]
+    return ((math.pi - separation) / 2 - _TILT_MARGIN).clamp_min(0), 2 * (separation / 2).sin()
+
+
+def orthogonalizing_pose(array: PlanarArray, directions: Tensor, points: int = 33) -> Tensor:
+    """The pose (..., 3, 3) of section III-B: rho = 0 from `threshold_angle` on, and the best roll below it."""
+    length = tilt_range(directions)[1]
+    return tilted_pose(directions, torch.zeros_like(length), best_roll(array, length, points))
+
+
+def directional_pose(array: PlanarArray, directions: Tensor, snr: Tensor, weights: Tensor, points: int = 33) -> Tensor:
+    """The pose (..., 3, 3) of section III-C: the tilt that best trades gain against separation, and its best roll.
+
+    snr: (..., 2), P_k beta_0 / (sigma^2 l_k^2). weights: (..., 2). points: the size of each search grid.
+    """
+    limit, length = tilt_range(directions)
+    half = (_user_plane(directions)[2] / 2).unsqueeze(-1)
+
+    def score(tilt: Tensor) -> Tensor:
+        reach = length.unsqueeze(-1) * tilt.cos()
+        roll = best_roll(array, reach, points)
+        separability = 1 - _array_factor(array, reach * roll.cos(), reach * roll.sin()) ** 2
+        miss = (torch.stack([half + tilt, half - tilt], -1).abs() - array.max_steer).clamp_min(0)
+        gain = pattern_amplitude(array.pattern, torch.stack([miss.sin(), torch.zeros_like(miss), miss.cos()], -1)) ** 2
+        rates = torch.log1p(snr.unsqueeze(-2) * array.elements * gain * separability.unsqueeze(-1))
+        # While the cap reaches both users the score is flat; the bisector then wins the tie.
+        return (weights.unsqueeze(-2) * rates).sum(-1) / weights.sum(-1, keepdim=True) - 1e-9 * tilt.abs()
+
+    tilt = _maximize(score, -limit, limit, points | 1)
+    return tilted_pose(directions, tilt, best_roll(array, length * tilt.cos(), points))
+
+
+def participation_boresights(array: PlanarArray, pose: Tensor, directions: Tensor, weights: Tensor) -> Tensor:
+    """Boresights (..., M, 3) aimed at the users in proportion to each element's part in their phase-only ZF beams."""
+    local = directions @ pose
+    phase = array.wavenumber * local @ array.element_positions.to(local).T
+    first, second = torch.complex(phase.cos(), phase.sin()).unbind(-2)
+    overlap = (first * second.conj()).mean(-1, keepdim=True)
+    # The columns of the pseudo-inverse, less a common factor. Users with equal phases have none, and count alike.
+    parts = squared_magnitude(torch.stack([first - overlap * second, second - overlap.conj() * first], -1))
+    parts = torch.where(parts.amax((-2, -1), keepdim=True) > 100 * torch.finfo(parts.dtype).eps ** 2, parts, 1)
+    shares = parts * weights.unsqueeze(-2)
+    aims = shares @ local
+    vanishes = aims.norm(dim=-1, keepdim=True) <= 100 * torch.finfo(aims.dtype).eps * shares.sum(-1, keepdim=True)
+    return SphericalCap(array.max_steer).projx(aims * ~vanishes)

@@ -1,0 +1,28 @@
+"""What real motors make of a design: finite steps and pointing errors. Angles are in radians."""
+
+import math
+
+import roma
+import torch
+from torch import Tensor
+
+from torchra.model.angles import angles_to_pose, boresights_to_pan_tilt, pan_tilt_to_boresights, pose_to_angles
+from torchra.model.randomness import drop_uniforms
+
+
+def round_to_steps(pose: Tensor, boresights: Tensor, step: float, max_steer: float) -> tuple[Tensor, Tensor]:
+    """The pose (D, 3, 3) and boresights (D, M, 3) with every motor angle a multiple of `step`, within the cap."""
+    below = (boresights_to_pan_tilt(boresights) / step).floor().unsqueeze(-2)
+    # Of the four settings around a boresight, the one nearest the normal is always inside the cap.
+    corners = pan_tilt_to_boresights((below + below.new_tensor([[0, 0], [0, 1], [1, 0], [1, 1]])) * step)
+    miss = (corners - boresights.unsqueeze(-2)).norm(dim=-1)
+    inside = torch.atan2(corners[..., :2].norm(dim=-1), corners[..., 2]) <= max_steer + 1e-12
+    nearest = torch.where(inside, miss, torch.inf).argmin(-1)[..., None, None]
+    return angles_to_pose((pose_to_angles(pose) / step).round() * step), corners.take_along_dim(nearest, -2).squeeze(-2)
+
+
+def add_pointing_error(pose: Tensor, boresights: Tensor, rms: float, seed: int) -> tuple[Tensor, Tensor]:
+    """Turns the array, and each element within it, by its own Gaussian rotation vector of RMS length `rms`."""
+    uniforms = drop_uniforms(seed, "pointing error", 0, (len(pose), 1 + boresights.shape[1], 3))
+    turns = roma.rotvec_to_rotmat(torch.special.ndtri(uniforms.clamp_min(2.0**-53)) * (rms / math.sqrt(3)))
+    return pose @ turns[:, 0], (turns[:, 1:] @ boresights.unsqueeze(-1)).squeeze(-1)

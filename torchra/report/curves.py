@@ -1,0 +1,39 @@
+"""Means over drops, iteration by iteration."""
+
+import numpy as np
+import torch
+
+from torchra.model.solution import Progress
+
+TAGS = ("wsr/mean", "correlation/mean", "correlation/max", "fw_gap/mean")
+
+
+class Curves:
+    """Collects a solve's progress, chunk by chunk."""
+
+    def __init__(self) -> None:
+        self._chunks: dict[range, dict[int, list[float]]] = {}
+
+    def add(self, progress: Progress) -> list[float] | None:
+        """Records a point, and returns its chunk's means in the order of `TAGS`; None if it is a repeat."""
+        points = self._chunks.setdefault(progress.drops, {})
+        if progress.iteration in points:
+            return None
+        measures = (progress.wsr, progress.correlation_mean, progress.correlation_max, progress.fw_gap)
+        means = torch.stack(measures).mean(1).tolist()
+        points[progress.iteration] = [progress.seconds, *means]
+        return means
+
+    def merged(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Iterations (T,), the seconds (T,) that all drops took to get there, and the means (T, 4) over all drops.
+
+        A chunk that has stopped keeps its last values.
+        """
+        iterations = np.array(sorted({iteration for points in self._chunks.values() for iteration in points}))
+        seconds, sums = np.zeros(len(iterations)), np.zeros((len(iterations), len(TAGS)))
+        for drops, points in self._chunks.items():
+            latest = np.maximum(np.searchsorted(list(points), iterations, side="right") - 1, 0)
+            values = np.array(list(points.values()))[latest]
+            seconds += values[:, 0]
+            sums += values[:, 1:] * len(drops)
+        return iterations, seconds, sums / sum(map(len, self._chunks))

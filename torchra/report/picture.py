@@ -1,0 +1,125 @@
+"""The picture of a run: one drop's design, and how all drops converged."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
+
+from torchra.model.propagation import PlaneWaves, PointSources
+from torchra.model.scenario import Scenario
+from torchra.model.solution import SERVED_RATE, Solution
+from torchra.report.curves import Curves
+from torchra.report.plots import COLOURS, WSR_LABEL, Series, draw_series, literal, new_figure, tidy
+
+_ARRAY, _USER, _SCATTER = COLOURS[0], COLOURS[1], "#999999"
+_MOST_LABELS = 24
+
+
+def draw_run(scenario: Scenario, solution: Solution, curves: Curves, name: str) -> Figure:
+    figure = new_figure(11, 8.4)
+    (above, ahead), (bars, history) = figure.subplots(2, 2, height_ratios=[3, 2])
+    first = scenario[:1]
+    _draw_map(above, first, solution)
+    _draw_view(ahead, first, solution)
+    _draw_rates(bars, solution)
+    iterations, _, means = curves.merged()
+    title = f"Convergence, mean of {len(solution):,} drop{'s' * (len(solution) > 1)}"
+    draw_series(history, [Series("", iterations, means[:, 0], colour=1)], "Iteration", WSR_LABEL, title, legend=False)
+    history.xaxis.set_major_locator(MaxNLocator(integer=True))
+    settings = solution.settings
+    headline = f"{name}: {solution.wsr.mean():.2f} bit/s/Hz on average ({settings['method']}, {settings['scheme']})"
+    figure.suptitle(literal(headline + ", interrupted" * solution.interrupted), fontsize=14)
+    keys = {
+        "served user": Line2D([], [], marker="o", linestyle="", color=_USER),
+        "user not served": Line2D([], [], marker="o", linestyle="", color=_USER, markerfacecolor="white"),
+        "array's normal": Line2D([], [], color="black", linewidth=2.5),
+        "element boresight": Line2D([], [], marker="x", color=_ARRAY, linewidth=1),
+    }
+    if first.drops.ray_count > first.users or isinstance(first.drops, PlaneWaves):
+        kind = "traced path" if isinstance(first.drops, PlaneWaves) else "scattering cluster"
+        keys[kind] = Line2D([], [], marker="D", markersize=5, linestyle="", color=_SCATTER)
+    figure.legend(keys.values(), keys.keys(), loc="outside lower center", ncols=len(keys), frameon=False)
+    return figure
+
+
+def _draw_users(axes: Axes, points: np.ndarray, solution: Solution) -> None:
+    present, served = solution.present[0].numpy(), solution.rates[0].numpy() >= SERVED_RATE
+    faces = [_USER if on else "white" for on in served[present]]
+    axes.scatter(points[present, 0], points[present, 1], s=60, facecolors=faces, edgecolors=_USER, zorder=3)
+    for user in present.nonzero()[0] if present.sum() <= _MOST_LABELS else []:
+        axes.annotate(str(user), points[user, :2], xytext=(6, 5), textcoords="offset points", color=_USER, zorder=6)
+
+
+def _draw_map(axes: Axes, drop: Scenario, solution: Solution) -> None:
+    users, centre, pose = drop.drops.users[0].numpy(), np.array(drop.array.position), solution.pose[0].numpy()
+    reach = 0.45 * np.nanmax(np.linalg.norm(users - centre, axis=-1))
+    tips = centre + reach * solution.boresights[0].numpy()[:: max(1, drop.array.elements // 256)] @ pose.T
+    for tip in tips:
+        axes.plot(
+            [centre[0], tip[0]], [centre[1], tip[1]], color=_ARRAY, linewidth=1, alpha=0.7, marker="x", markevery=[1]
+        )
+    normal = centre + 0.7 * reach * pose[:, 2]
+    axes.plot(
+        [centre[0], normal[0]],
+        [centre[1], normal[1]],
+        color="black",
+        linewidth=2.5,
+        marker="s",
+        markevery=[0],
+        markersize=9,
+    )
+    axes.annotate("array", centre[:2], xytext=(9, -9), textcoords="offset points")
+    if isinstance(drop.drops, PointSources):
+        clusters = drop.drops.clusters[0].numpy()
+        axes.scatter(clusters[:, 0], clusters[:, 1], marker="D", s=25, color=_SCATTER)
+    _draw_users(axes, users, solution)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.08)
+    bearing, downtilt, roll = solution.pose_deg[0].round().int().tolist()
+    tidy(axes, "x (m)", "y (m)", f"Drop 0 from above: bearing {bearing}°, downtilt {downtilt}°, roll {roll}°")
+
+
+def _off_normal(local: np.ndarray) -> np.ndarray:
+    """Local directions (N, 3) as points (N, 2) whose distance from the origin is their angle from the normal."""
+    angle, turn = (
+        np.degrees(np.arctan2(np.hypot(local[:, 0], local[:, 1]), local[:, 2])),
+        np.arctan2(-local[:, 1], local[:, 0]),
+    )
+    return np.stack([angle * np.cos(turn), angle * np.sin(turn)], -1)
+
+
+def _draw_view(axes: Axes, drop: Scenario, solution: Solution) -> None:
+    pose, batch, cap = solution.pose[0].numpy(), drop.batch(), math.degrees(drop.array.max_steer)
+    axes.add_patch(Circle((0, 0), cap, color=_ARRAY, alpha=0.08, linewidth=0))
+    axes.add_patch(Circle((0, 0), 90, fill=False, color=_SCATTER, linestyle="--"))
+    axes.annotate(
+        "array's plane", (0, 90), xytext=(0, 3), textcoords="offset points", ha="center", color="#666666", fontsize=9
+    )
+    strength = batch.rays.gain[0].abs().amax(1).flatten().numpy()
+    shown = strength > (0.03 * strength.max() if isinstance(drop.drops, PlaneWaves) else 0)
+    shown[: drop.users] &= isinstance(drop.drops, PlaneWaves)
+    rays = _off_normal(batch.rays.direction[..., 0].T.numpy()[shown] @ pose)
+    axes.scatter(rays[:, 0], rays[:, 1], marker="D", s=20, color=_SCATTER)
+    _draw_users(axes, _off_normal(batch.user_directions[0].numpy() @ pose), solution)
+    aims = _off_normal(solution.boresights[0].numpy())
+    axes.scatter(aims[:, 0], aims[:, 1], marker="x", s=36, color=_ARRAY, zorder=4)
+    axes.plot(0, 0, marker="+", color="black", markersize=11, markeredgewidth=2)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.07)
+    title = f"Drop 0 as the array sees it; shaded: the {cap:.3g}° steering range"
+    tidy(axes, "Degrees to the array's right", "Degrees to the array's up", title)
+
+
+def _draw_rates(axes: Axes, solution: Solution) -> None:
+    users = solution.present[0].nonzero()[:, 0].numpy()
+    bars = axes.bar(users, solution.rates[0].numpy()[users], color=_USER)
+    if len(users) <= _MOST_LABELS:
+        axes.bar_label(bars, fmt="%.1f", fontsize=9 if len(users) <= 12 else 7)
+        axes.set_xticks(users)
+    axes.margins(y=0.1)
+    title = f"Drop 0: {solution.wsr[0]:.2f} bit/s/Hz, {solution.served[0]} of {len(users)} users served"
+    tidy(axes, "User", "Rate (bit/s/Hz)", title)
