@@ -31,13 +31,13 @@ class SearchOptions(Options):
 
 
 class AOOptions(Options):
-    rounds: int = Field(50, ge=1, description="T_AO, at effort 1")
+    rounds: int = Field(70, ge=1, description="T_AO, at effort 1")
     tolerance: float = Field(1e-3, ge=0, description="eps_AO, in bit/s/Hz")
     restart: bool = Field(True, description="each round also tries WMMSE from regularized ZF")
-    warm_start: bool = Field(True, description="backtrack from the last step size, not from rho_0")
+    exact_rounds: int = Field(2, ge=0, description="rounds that follow the paper to the letter; the rest are short")
+    short_share: float = Field(0.35, gt=0, le=1, description="the share of T_W, T_R and T_F that a short round gets")
     wmmse_iterations: int = Field(100, ge=1, description="T_W")
     wmmse_tolerance: float = Field(1e-6, ge=0, description="WMMSE stops below this gain")
-    wmmse_multiplier: Literal["exact", "rescale"] = Field("rescale", description="how mu is found: exact or rescale")
     pose_radius: float = Field(0.1, gt=0, description="delta_max, in radians")
     pose_iterations: int = Field(20, ge=1, description="T_R")
     pose_tolerance: float = Field(1e-5, ge=0, description="eps_obj of Algorithm 1")

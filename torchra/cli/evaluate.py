@@ -12,7 +12,7 @@ from torchra.cli import flags, terminal
 def evaluate(
     run_folder: Annotated[Path, typer.Argument(metavar="RUN", help="A folder that solve wrote.")],
     scenario_file: Annotated[
-        Path | None, typer.Argument(metavar="[SCENARIO]", help="Other drops to judge it on.")
+        Path | None, typer.Argument(metavar="SCENARIO", help="Other drops to judge it on.")
     ] = None,
     step_deg: Annotated[float, typer.Option(metavar="DEG", help="Round every motor angle to this resolution.")] = 0,
     error_deg: Annotated[
@@ -58,7 +58,7 @@ def evaluate(
     )
     if evaluation.saved_error is not None:
         terminal.say(
-            f"Recomputed from its files, the run's WSR differs from the saved one by at most {evaluation.saved_error:.1e}."
+            f"The WSR recomputed from the files differs from the saved one by at most {evaluation.saved_error:.1e}."
         )
         if evaluation.saved_error > 1e-6 * max(1.0, float(run.solution.wsr.max())):
             terminal.complain(f"warning: {run_folder}: its scenario and solution do not agree; one of them was changed")

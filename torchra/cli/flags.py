@@ -14,7 +14,7 @@ from torchra.errors import require
 from torchra.options import OPTIONS, ObjectiveName, Precision, Share
 
 ScenarioFile = Annotated[
-    Path | None, typer.Argument(metavar="[SCENARIO]", help="A TOML or JSON scenario; by default the paper's setting.")
+    Path | None, typer.Argument(metavar="SCENARIO", help="A TOML or JSON scenario; by default the paper's setting.")
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write; by default a new one under runs/.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace a finished result in the folder.")]

@@ -57,9 +57,8 @@ def solve(
     if solution.interrupted:
         terminal.say(f"Interrupted: saved the best designs so far for {len(solution):,} of {len(scenario):,} drops.")
     drops = f"{len(solution):,} drop{'s' * (len(solution) > 1)}"
-    terminal.say(
-        f"{name}: {method}, {scheme}{f', shared {share}' if share else ''}; {drops} in {solution.seconds:.2f} s on {plan.device}"
-    )
+    shared = f", shared {share}" if share else ""
+    terminal.say(f"{name}: {method}, {scheme}{shared}; {drops} in {solution.seconds:.2f} s on {plan.device}")
     interval = " (95% interval)" if len(solution) > 1 else ""
     terminal.say(f"  Weighted sum rate  {with_interval(solution.wsr.numpy())} bit/s/Hz{interval}")
     terminal.say(f"  Users served       {summary['users_served_mean']:.2f} of {summary['users_mean']:.4g} a drop")

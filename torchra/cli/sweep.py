@@ -80,7 +80,7 @@ def sweep(
 
 def reproduce(
     figures: Annotated[
-        list[str] | None, typer.Argument(metavar="[FIGURE]...", help="Numbers from 2 to 9; by default all.")
+        list[str] | None, typer.Argument(metavar="FIGURE...", help="Numbers from 2 to 9; by default all.")
     ] = None,
     method: Annotated[
         Literal["ao", "search", "adam"], typer.Option(help="The solver of figures 5 to 9; ao is the paper's.")

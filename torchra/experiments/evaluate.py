@@ -124,7 +124,7 @@ def _check_same_array(run: Run, scenario: Scenario, keeps_boresights: bool) -> N
     fitted, given = run.scenario.array, scenario.array
     require(
         fitted.shape == given.shape,
-        f"{scenario.origin}: array.shape is {list(given.shape)}, but the run's is {list(fitted.shape)}; make them the same",
+        f"{scenario.origin}: array.shape is {list(given.shape)}, but the run's is {list(fitted.shape)}; use that",
     )
     require(
         not keeps_boresights or given.max_steer >= fitted.max_steer,

@@ -71,7 +71,8 @@ class PreparedSweep:
         if marker.is_file():
             require(
                 read_json(marker).get("digest") == self._digest,
-                f"{path}: it holds another sweep (other drops, values, settings or torchra version); choose another folder",
+                f"{path}: it holds another sweep (other drops, values, settings or torchra version); "
+                "choose another folder",
             )
         elif path.is_dir():
             others = [entry.name for entry in path.iterdir() if not entry.name.startswith(".")]

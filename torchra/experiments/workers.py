@@ -44,7 +44,7 @@ def open_workers(count: int | None = None, scheduler: str | None = None) -> Iter
                 child.terminate()
             if isinstance(error, futures.BrokenExecutor):
                 raise InputError(
-                    "a worker process died, perhaps for want of memory; run the command again to resume, with fewer workers"
+                    "a worker process died, perhaps for want of memory; resume with the same command and fewer workers"
                 ) from None
             raise
         finally:

@@ -41,7 +41,7 @@ class ArrayFile:
             shape = self.shapes[name]
             require(
                 shape is not None,
-                f"{self.path}: '{name}' is not a plain numeric array; save it as one (no pickles, cells or structs)",
+                f"{self.path}: '{name}' is not a plain numeric array; save it as one, not as a pickle or cell",
             )
             size += 8 * math.prod(shape or ())
         require(

@@ -19,7 +19,7 @@ _MOST_LISTED_USERS = 10_000
 
 
 def _as_typed(value: float, to_si: Callable[[float], float], si: float) -> float:
-    """`value` with the fewest digits that give exactly `si` again, so that 10 dBm does not become 10.000000000000002."""
+    """`value` with the fewest digits that give exactly `si` again: 10 dBm, not 10.000000000000002."""
     return next((rounded for digits in range(18) if to_si(rounded := round(value, digits)) == si), value)
 
 

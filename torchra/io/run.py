@@ -147,7 +147,7 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None) 
     for name, shape in shapes.items():
         require(
             file.shapes.get(name) == (drops, *shape),
-            f"{file.path}: {name} must have shape {(drops, *shape)} to fit {SCENARIO_FILE}; restore both, or solve again",
+            f"{file.path}: {name} must have shape {(drops, *shape)} to fit {SCENARIO_FILE}; restore both files",
         )
     tensors = _tensors(file.read(_ARRAYS), file.path)
     solution = Solution(

@@ -140,13 +140,12 @@ def _overridden(content: Any, overrides: Mapping[str, Any], origin: str) -> Any:
     for key, value in overrides.items():
         section, _, name = key.lower().partition(".")
         require(bool(name), f"'{key}' must name a section and a key, such as radio.power_dbm")
-        if name == "pattern" and value != "cosine" and isinstance(content.get(section), dict):
-            if "array.directivity" not in overrides:
-                content[section].pop("directivity", None)
         table = content.setdefault(section, {})
         require(
             isinstance(table, dict), f"{origin}: '{key}' cannot be set, since {section} is not a table; edit the file"
         )
+        if name == "pattern" and value != "cosine" and "array.directivity" not in overrides:
+            table.pop("directivity", None)
         table[name] = _plain(value)
     return content
 

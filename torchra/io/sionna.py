@@ -96,6 +96,7 @@ def _count_polarizations(array: Any) -> int:
         fields = [np.array(part.real) + 1j * np.array(part.imag) for part in pattern(zenith, azimuth)]
         require(
             all(np.allclose(field, value, atol=1e-5) for field, value in zip(fields, expected, strict=True)),
-            f'{_ORIGIN}: the transmit element is not isotropic "V" or "VH", so its pattern would count twice; {_TRACE_WITH}',
+            f'{_ORIGIN}: the transmit element is not isotropic "V" or "VH", so its pattern would count twice; '
+            + _TRACE_WITH,
         )
     return len(patterns)

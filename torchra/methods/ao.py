@@ -1,6 +1,8 @@
 """Algorithm 3 of the paper: WMMSE, TrustRegion and FrankWolfe in turn."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +36,10 @@ def alternate(task: Task) -> Outcome:
         rows = active.nonzero().squeeze(-1)
         if len(rows) == 0 or task.monitor.interrupted:
             break
+        # The first rounds decide who is served, and take no shortcut. Later ones gain more from fresh beamformers
+        # than from long inner loops.
+        exact = done <= options.exact_rounds
+        share = 1 if exact else options.short_share
         channel = design.channel(batch)[rows]
         design.beamformers[rows] = best_wmmse(
             channel,
@@ -41,11 +47,14 @@ def alternate(task: Task) -> Outcome:
             batch.power,
             batch.noise,
             batch.weights[rows],
-            max_iter=options.wmmse_iterations,
+            max_iter=math.ceil(options.wmmse_iterations * share),
             tolerance=options.wmmse_tolerance,
-            multiplier=options.wmmse_multiplier,
+            multiplier="exact" if exact else "rescale",
         )
-        for parameter, optimizer in blocks:
+        for parameter, optimizer, iterations in blocks:
+            optimizer.param_groups[0].update(
+                max_iter=math.ceil(iterations * share), warm_start=not exact, max_trials=None if exact else 2
+            )
             parameter.requires_grad_(True)
             optimizer.step(objective, active=active)
             parameter.requires_grad_(False)
@@ -58,15 +67,22 @@ def alternate(task: Task) -> Outcome:
     return Outcome(pose, boresights, design.beamformers.detach().to(torch.complex128), task.stop_reasons(~active))
 
 
-def _geometry_blocks(task: Task, design: Design, options: AOOptions) -> list[tuple[Tensor, BacktrackingOptimizer]]:
-    def constants(block: str) -> dict[str, Any]:
-        found = {name.removeprefix(block): value for name, value in options if name.startswith(block)}
-        return {"max_iter": found.pop("iterations"), "warm_start": options.warm_start, "maximize": True, **found}
+class _Block(NamedTuple):
+    parameter: Tensor
+    optimizer: BacktrackingOptimizer
+    iterations: int
 
-    blocks: list[tuple[Tensor, BacktrackingOptimizer]] = []
+
+def _geometry_blocks(task: Task, design: Design, options: AOOptions) -> list[_Block]:
+    def block(prefix: str, kind: Callable[..., BacktrackingOptimizer], parameter: Tensor, **problem: Any) -> _Block:
+        constants = {name.removeprefix(prefix): value for name, value in options if name.startswith(prefix)}
+        iterations = constants.pop("iterations")
+        return _Block(parameter, kind([parameter], maximize=True, **problem, **constants), iterations)
+
+    blocks = []
     if task.plan.turns_pose:
         visible = task.batch.user_directions if task.keeps_users_in_front else None
-        blocks.append((design.pose, TrustRegion([design.pose], visible=visible, **constants("pose_"))))
+        blocks.append(block("pose_", TrustRegion, design.pose, visible=visible))
     if task.steers:
-        blocks.append((design.boresights, FrankWolfe([design.boresights], **constants("boresight_"))))
+        blocks.append(block("boresight_", FrankWolfe, design.boresights))
     return blocks

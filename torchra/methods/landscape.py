@@ -32,6 +32,9 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.signal)
 
+    def first(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.pose[0], self.boresights[0], self.signal[0]
+
     def take(self, starts: Tensor) -> "Candidates":
         """The given starts: (S', D) to choose for each drop, or (S',) for all drops together."""
         if starts.ndim == 1:

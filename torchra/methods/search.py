@@ -63,4 +63,4 @@ def search(task: Task, make_climber: MakeClimber = LbfgsClimber) -> Outcome:
                 starts, span = switched_users(best), (done / plays, (done + 1) / plays)
                 shorter = [Round(len(starts), rounds[-2].passes * 2), rounds[-1]]
                 best, converged = play(task, starts, shorter, formulation, make_climber, span)
-    return from_dual(task, best.pose[0], best.boresights[0], best.signal[0], converged)
+    return from_dual(task, *best.first(), converged)

@@ -24,7 +24,7 @@ def fit_shared(task: Task, make_climber: MakeClimber) -> tuple[Candidates, Tenso
     """
     formulation, rounds = dual_formulation(task), schedule(task)
     best = random_starts(task, 1)
-    task.report(0, *(tensor[0] for tensor in best), formulation.model)
+    task.report(0, *best.first(), formulation.model)
     sample = _sample(task)
     scout, converged = play(sample, random_starts(sample, rounds[0].starts), rounds, formulation, make_climber)
     pose, boresights = exact_geometry(task, scout.pose[0], scout.boresights[0])

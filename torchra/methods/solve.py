@@ -73,7 +73,7 @@ def solve(
 def execute(
     scenario: Scenario, plan: Plan, observer: Observer | None = None, start: tuple[Tensor, Tensor] | None = None
 ) -> Solution:
-    """Carries out `plan`, from the unmoved array or from the pose (D or 1, 3, 3) and boresights (D or 1, M, 3) given."""
+    """Carries out `plan`, from the unmoved array or from a pose (D or 1, 3, 3) and boresights (D or 1, M, 3)."""
     _warm_up()
     began, scenario = time.perf_counter(), scenario.for_scheme(plan.scheme)
     fields: dict[str, Tensor] = {}

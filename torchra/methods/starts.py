@@ -54,7 +54,8 @@ def switched_users(best: Candidates) -> Candidates:
         chosen, torch.where(signal > _SILENT * peak, _MUTE * peak, peak), signal.maximum(_MUTE * peak)
     )
     signal = unit(torch.cat([signal[None], switched]))
-    return Candidates(*(tensor.expand(len(signal), -1, -1, -1) for tensor in (best.pose, best.boresights)), signal)
+    pose, boresights = (tensor.expand(len(signal), -1, -1, -1) for tensor in (best.pose, best.boresights))
+    return Candidates(pose, boresights, signal)
 
 
 class _StartMaker:

@@ -72,7 +72,7 @@ class Monitor:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """batch, pose (D or 1, 3, 3) and boresights (D or 1, M, 3), the geometry to start from, are float64 on the device."""
+    """The tensors are float64. pose (D or 1, 3, 3) and boresights (D or 1, M, 3) are the geometry to start from."""
 
     scenario: Scenario
     plan: Plan

@@ -83,7 +83,7 @@ def play(
     monitor, heritage = task.monitor, None
     work, done = sum(passes * (starts + 4) for starts, passes in rounds), 0.0
     if span[0] == 0:
-        task.report(0, *(tensor[0] for tensor in candidates), formulation.model)
+        task.report(0, *candidates.first(), formulation.model)
     for number, (starts, passes) in enumerate(rounds):
         last = number == len(rounds) - 1
         stiffness = formulation.stiffness if last else formulation.stiffness / 100
@@ -96,7 +96,7 @@ def play(
             done += passes * (starts + 4) * count / climber.iterations
             ranking = climber.loss.nan_to_num(torch.inf).argsort(dim=0, stable=True)
             best = landscape.candidates.take(ranking[:1])
-            task.report(span[0] + (span[1] - span[0]) * done / work, *(tensor[0] for tensor in best), formulation.model)
+            task.report(span[0] + (span[1] - span[0]) * done / work, *best.first(), formulation.model)
             if made >= climber.iterations or monitor.interrupted or climber.converged.all():
                 break
         if last or monitor.interrupted:

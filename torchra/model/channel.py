@@ -40,7 +40,7 @@ def channel(
         return _AnalyticChannel.apply(pose, boresights, rays, array, positions)
     wave = _wave(pose, rays, array.wavenumber, positions)
     direction = wave.direction.unsqueeze(1)
-    if rays.curvature is not None:
+    if rays.curvature is not None and wave.spreading is not None:
         direction = (direction - positions.T[..., None, None] * rays.curvature) * wave.spreading
     vertical = None if array.polarization == "matched" else pose[:, 2].T[:, None, None]
     steer = reverse_axes(boresights).contiguous().unsqueeze(2)

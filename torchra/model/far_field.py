@@ -119,7 +119,7 @@ def _maximize(score: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, poin
 
 
 def best_roll(array: PlanarArray, projection: Tensor, points: int = 33) -> Tensor:
-    """The roll psi (...) with the least phase correlation when `projection` (...) of d_2 - d_1 lies in the array's plane."""
+    """The roll psi (...) of least phase correlation, given the length (...) of d_2 - d_1 in the array's plane."""
     null_x, null_y = _first_nulls(array)
     reach = projection.unsqueeze(-1)
     searched = _maximize(

@@ -61,7 +61,7 @@ class Drops:
         return len(self.users)
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
-        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        values: dict[str, Any] = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return replace(
             self, **{name: value[rows] if torch.is_tensor(value) else None for name, value in values.items()}
         )

@@ -14,8 +14,9 @@ def cap_oracle(cap: SphericalCap, point: Tensor, uphill: Tensor) -> tuple[Tensor
     """The point of the cap (..., 3) furthest along the tangent part of `uphill`, and the gap (...) to it."""
     tangent = cap.proju(point, uphill)
     size = tangent.abs().amax(-1, keepdim=True)
-    vertex = cap.projx(torch.where(size > 0, tangent / size, point))
-    return vertex, (tangent * (vertex - point)).sum(-1)
+    vertex = cap.projx(tangent / size.clamp_min(torch.finfo(size.dtype).tiny))
+    gap = (tangent * (vertex - point)).sum(-1, keepdim=True)
+    return torch.where(gap > 0, vertex, point), gap.squeeze(-1).clamp_min(0)
 
 
 class FrankWolfe(BacktrackingOptimizer):
@@ -26,6 +27,8 @@ class FrankWolfe(BacktrackingOptimizer):
     initial_step, min_step, shrink, armijo: rho_0 (at most 1), rho_min, xi and c.
     max_iter, tolerance: T_F and eps_obj, for one call of `step`.
     warm_start: backtrack from the row's last accepted size, or the next above it, and not from `initial_step`.
+    max_trials: after a step's first iteration, a row that has rejected this many trials spends its next iteration on
+        the same search, so that the others need not wait. None lets every search finish.
     """
 
     _point_axes = 1
@@ -42,9 +45,11 @@ class FrankWolfe(BacktrackingOptimizer):
         max_iter: int = 1,
         tolerance: float = 1e-5,
         warm_start: bool = True,
+        max_trials: int | None = None,
         maximize: bool = False,
     ) -> None:
-        search = {"initial_step": initial_step, "min_step": min_step, "shrink": shrink, "armijo": armijo}
+        search: Group = {"initial_step": initial_step, "min_step": min_step, "shrink": shrink, "armijo": armijo}
+        search["max_trials"] = max_trials
         loop = {"max_iter": max_iter, "tolerance": tolerance, "warm_start": warm_start, "maximize": maximize}
         super().__init__(params, {"gap_tolerance": gap_tolerance, **search, **loop})
 
@@ -67,7 +72,8 @@ class FrankWolfe(BacktrackingOptimizer):
     def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
         cap = parameter.manifold  # type: ignore[attr-defined]
         vertex, gap = cap_oracle(cap, point, -gradient)
-        return Descent(gap, lambda size: cap.projx(torch.lerp(point, vertex, size)))
+        # A cap is convex, so the chord between two of its points needs only its length put right.
+        return Descent(gap, lambda size: torch.nn.functional.normalize(torch.lerp(point, vertex, size), dim=-1))
 
     def _worth_a_step(self, group: Group, decrease: Tensor, active: Tensor) -> Tensor:
         state = self.state[group["params"][0]]

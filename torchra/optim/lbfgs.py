@@ -163,5 +163,5 @@ def _direction(slope: Tensor, pairs: list[Any], guess: Tensor, inner: Callable[[
 
 
 def _choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
-    """`torch.where` over finite columns with a mask of 0 and 1, by arithmetic, which is several times faster on a CPU."""
+    """`torch.where` for finite values and a mask of 0 and 1, which is several times faster on a CPU."""
     return torch.lerp(otherwise, chosen, mask)

@@ -1,5 +1,6 @@
 """Armijo backtracking along a feasible path: the loop that Algorithms 1 and 2 share."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ class BacktrackingOptimizer(RowOptimizer):
     def _check_group(self, group: Group) -> None:
         require(0 < group["min_step"] <= group["initial_step"], "0 < min_step <= initial_step must hold")
         require(0 < group["shrink"] < 1, "shrink must lie between 0 and 1")
+        require(group["max_trials"] is None or group["max_trials"] >= 1, "max_trials must be 1 or more, or None")
         require(0 < group["armijo"] < 1, "armijo must lie between 0 and 1")
 
     @torch.no_grad()
@@ -56,39 +58,42 @@ class BacktrackingOptimizer(RowOptimizer):
             check_rows(rows, parameter, self._point_axes)
         points, value = [parameter.detach().clone() for parameter in parameters], loss.detach() * sign
         active = value.isfinite() if active is None else value.isfinite() & active
-        state = self.state[group["params"][0]]
-        remembered = state.get("step_size", points[0].new_full(rows, group["initial_step"]))
+        state, initial = self.state[group["params"][0]], points[0].new_full(rows, group["initial_step"])
+        size = state["step_size"] if group["warm_start"] and "step_size" in state else initial
+        slopes: list[Tensor] = []
+        unfinished = torch.zeros_like(active)
         try:
             for iteration in range(group["max_iter"]):
-                descents = [
-                    self._descent(group, parameter, point, gradient * sign)
-                    for parameter, point, gradient in zip(parameters, points, gradients(loss, parameters), strict=True)
-                ]
-                decrease = torch.stack([row_sums(descent.decrease, rows) for descent in descents]).sum(0)
-                active = active & self._worth_a_step(group, decrease, active) & decrease.isfinite()
-                size = remembered if group["warm_start"] else torch.full_like(remembered, group["initial_step"])
+                # The loss was last evaluated at a rejected trial in unfinished rows, which keep their old gradient.
+                found = [gradient * sign for gradient in gradients(loss, parameters)]
+                slopes = _where(unfinished, slopes or found, found)
+                descents = [self._descent(group, *block) for block in zip(parameters, points, slopes, strict=True)]
+                decrease = sum((row_sums(descent.decrease, rows) for descent in descents), torch.zeros_like(initial))
+                active = active & self._worth_a_step(group, decrease, active) & (decrease < torch.inf)
                 searching, accepted, required = active, torch.zeros_like(active), decrease * group["armijo"]
-                while True:
+                for trial in itertools.count(1):
                     # Accepted rows are evaluated again at the same point, so the last loss holds all their gradients.
                     trials, feasible = _place(parameters, points, descents, size, active)
                     loss = self._evaluate(closure)
                     reached = loss.detach() * sign
-                    good = searching & feasible & (reached > -torch.inf) & (reached <= value - size * required)
-                    accepted = accepted | good
-                    searching = searching & ~good & (size * group["shrink"] >= group["min_step"])
-                    size = torch.where(searching, size * group["shrink"], size)
-                    going_on = accepted & (value - reached >= group["tolerance"])
-                    still_searching, any_going_on = torch.stack([searching.any(), going_on.any()]).tolist()
-                    if not still_searching:
+                    fall, smaller = value - reached, size * group["shrink"]
+                    good = searching & feasible & (fall >= size * required) & (fall < torch.inf)
+                    accepted, searching = accepted | good, searching & ~good & (smaller >= group["min_step"])
+                    size = torch.where(searching, smaller, size)
+                    going_on = searching | (accepted & (fall >= group["tolerance"]))
+                    any_searching, any_going_on = torch.stack([searching.any(), going_on.any()]).tolist()
+                    if not any_searching or (trial == group["max_trials"] and iteration > 0):
                         break
-                points = [torch.where(per_row(accepted, p), t, p) for t, p in zip(trials, points, strict=True)]
-                # On a parabola, the next larger size is acceptable if this one kept that share of its promised fall.
-                grows = value - reached >= (1 - group["shrink"]) * size * decrease
-                size = torch.where(grows, size / group["shrink"], size).clamp_max(group["initial_step"])
-                remembered = torch.where(accepted, size, remembered)
-                if iteration == 0:
-                    state["step_size"] = remembered
-                value, active = torch.where(accepted, reached, value), going_on
+                points, value = _where(accepted, trials, points), torch.where(accepted, reached, value)
+                active, unfinished = going_on, searching
+                if group["warm_start"]:
+                    # On a parabola, the next larger size is acceptable if this one kept that share of its promise.
+                    grows = accepted & (fall >= (1 - group["shrink"]) * size * decrease)
+                    size = torch.where(grows, size / group["shrink"], size).clamp_max(group["initial_step"])
+                    if iteration == 0:
+                        state["step_size"] = torch.where(accepted, size, state.get("step_size", initial))
+                else:
+                    size = torch.where(unfinished, size, initial)
                 if not any_going_on:
                     break
         finally:
@@ -96,15 +101,18 @@ class BacktrackingOptimizer(RowOptimizer):
                 parameter.copy_(point)
 
 
+def _where(rows: Tensor, chosen: list[Tensor], otherwise: list[Tensor]) -> list[Tensor]:
+    return [torch.where(per_row(rows, one), one, other) for one, other in zip(chosen, otherwise, strict=True)]
+
+
 def _place(
     parameters: list[Tensor], points: list[Tensor], descents: list[Descent], size: Tensor, moving: Tensor
 ) -> tuple[list[Tensor], Tensor]:
     """Puts the `moving` rows at step `size`; returns the trial points, and the rows in which all are feasible."""
-    trials, feasible = [], moving
-    for parameter, point, descent in zip(parameters, points, descents, strict=True):
-        trial = torch.where(per_row(moving, point), descent.point(per_row(size, point)), point)
+    moved = [descent.point(per_row(size, point)) for descent, point in zip(descents, points, strict=True)]
+    trials, feasible = _where(moving, moved, points), moving
+    for parameter, trial, descent in zip(parameters, trials, descents, strict=True):
         if descent.feasible is not None:
             feasible = feasible & descent.feasible(trial).reshape(*size.shape, -1).all(-1)
         parameter.copy_(trial)
-        trials.append(trial)
     return trials, feasible

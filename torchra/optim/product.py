@@ -84,7 +84,7 @@ class RowProduct:
         return euclidean, normals
 
     def free_direction(self, point: Tensor, normals: Tensor, direction: Tensor) -> Tensor:
-        """`direction`, in place, as a tangent along the rims that block it. Our own retractions project by themselves."""
+        """`direction`, in place, as a tangent along the rims that block it. Our retractions project by themselves."""
         for index, manifold in self._curved:
             if isinstance(manifold, SphericalCap):
                 vector = self._part(direction, index)

@@ -23,6 +23,8 @@ class TrustRegion(BacktrackingOptimizer):
     initial_step, min_step, shrink, armijo: rho_0, rho_min, xi and c.
     max_iter, tolerance: T_R and eps_obj, for one call of `step`.
     warm_start: backtrack from the row's last accepted size, or the next above it, and not from `initial_step`.
+    max_trials: after a step's first iteration, a row that has rejected this many trials spends its next iteration on
+        the same search, so that the others need not wait. None lets every search finish.
     """
 
     _point_axes = 2
@@ -41,9 +43,11 @@ class TrustRegion(BacktrackingOptimizer):
         max_iter: int = 1,
         tolerance: float = 1e-5,
         warm_start: bool = True,
+        max_trials: int | None = None,
         maximize: bool = False,
     ) -> None:
-        search = {"initial_step": initial_step, "min_step": min_step, "shrink": shrink, "armijo": armijo}
+        search: Group = {"initial_step": initial_step, "min_step": min_step, "shrink": shrink, "armijo": armijo}
+        search["max_trials"] = max_trials
         loop = {"max_iter": max_iter, "tolerance": tolerance, "warm_start": warm_start, "maximize": maximize}
         super().__init__(params, {"visible": visible, "radius": radius, **search, **loop})
 
@@ -73,8 +77,17 @@ class TrustRegion(BacktrackingOptimizer):
             def feasible(trial: Tensor) -> Tensor:
                 return (directions @ trial)[..., 2] >= floor
 
-        tangent, manifold = point @ skew(delta), parameter.manifold  # type: ignore[attr-defined]
-        return Descent((downhill * delta).sum(-1), lambda size: manifold.expmap(point, tangent * size), feasible)
+        # Rodrigues' formula with its matrices formed once, from a point that rounding has not carried off SO(3).
+        base = torch.lerp(point, point @ (point.mT @ point), -0.5)
+        angle, generator = delta.norm(dim=-1)[..., None, None], skew(unit(delta))
+        first = base @ generator
+        second = first @ generator
+
+        def turned(size: Tensor) -> Tensor:
+            turn = size * angle
+            return torch.addcmul(base, first, turn.sin()).addcmul_(second, 1 - turn.cos())
+
+        return Descent((downhill * delta).sum(-1), turned, feasible)
 
 
 def _directions_for(point: Tensor, visible: Tensor) -> Tensor:

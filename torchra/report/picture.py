@@ -51,7 +51,9 @@ def _draw_users(axes: Axes, points: np.ndarray, solution: Solution) -> None:
     faces = [_USER if on else "white" for on in served[present]]
     axes.scatter(points[present, 0], points[present, 1], s=60, facecolors=faces, edgecolors=_USER, zorder=3)
     for user in present.nonzero()[0] if present.sum() <= _MOST_LABELS else []:
-        axes.annotate(str(user), points[user, :2], xytext=(6, 5), textcoords="offset points", color=_USER, zorder=6)
+        axes.annotate(
+            str(user), tuple(points[user, :2]), xytext=(6, 5), textcoords="offset points", color=_USER, zorder=6
+        )
 
 
 def _draw_map(axes: Axes, drop: Scenario, solution: Solution) -> None:
@@ -72,7 +74,7 @@ def _draw_map(axes: Axes, drop: Scenario, solution: Solution) -> None:
         markevery=[0],
         markersize=9,
     )
-    axes.annotate("array", centre[:2], xytext=(9, -9), textcoords="offset points")
+    axes.annotate("array", (centre[0], centre[1]), xytext=(9, -9), textcoords="offset points")
     if isinstance(drop.drops, PointSources):
         clusters = drop.drops.clusters[0].numpy()
         axes.scatter(clusters[:, 0], clusters[:, 1], marker="D", s=25, color=_SCATTER)

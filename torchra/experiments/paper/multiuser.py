@@ -82,7 +82,8 @@ def _convergence(cells: Sequence[Cell]) -> Findings:
             Claim(
                 "AO settles within a few iterations",
                 settled <= _FEW_ROUNDS,
-                f"joint has {early / joint.y[-1]:.0%} of its final WSR after {_FEW_ROUNDS} rounds, and {_SETTLED:.0%} after {settled}",
+                f"joint has {early / joint.y[-1]:.0%} of its final WSR after {_FEW_ROUNDS} rounds, "
+                f"and {_SETTLED:.0%} after {settled}",
             ),
         ]
     return [Plot("fig5", "AO iteration" if is_ao else "Iteration", WSR_LABEL, "iteration", "wsr", curves)], claims

@@ -112,7 +112,7 @@ def figure_3() -> Findings:
             len(dips) == 1 and abs(dips[0] - 60) <= 1,
             "nulls at " + (", ".join(f"{angle:.1f}°" for angle in dips) or "no angle"),
         ),
-        Claim("MRT meets ZF where rho is 0", zero.any() and gap < 0.01, f"at most {gap:.0e} bit/s/Hz apart"),
+        Claim("MRT meets ZF where rho is 0", bool(zero.any() and gap < 0.01), f"at most {gap:.0e} bit/s/Hz apart"),
     ]
     correlations = [Series("Proposed pose", _ANGLES, turned), Series("Fixed pose", _ANGLES, fixed, None, 1, 1)]
     return [
@@ -127,6 +127,7 @@ def figure_4() -> Findings:
     claim = Claim(
         "With p = 4 the two-user WSR rises, then falls",
         wsr.max() > 1.01 * max(wsr[0], wsr[-1]),
-        f"{wsr[0]:.1f} at {_ANGLES[0]:g}°, {wsr.max():.1f} at {_ANGLES[wsr.argmax()]:g}°, {wsr[-1]:.1f} at {_ANGLES[-1]:g}°",
+        f"{wsr[0]:.1f} at {_ANGLES[0]:g}°, {wsr.max():.1f} at {_ANGLES[wsr.argmax()]:g}°, "
+        f"{wsr[-1]:.1f} at {_ANGLES[-1]:g}°",
     )
     return [Plot("fig4", _SEPARATION, WSR_LABEL, "separation_deg", "wsr", rates)], [claim]
