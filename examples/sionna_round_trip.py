@@ -16,7 +16,7 @@ import torch
 
 import torchra
 
-MAST_M = [-75.0, -20.0, 32.0]
+MAST_M = [-10.0, -72.0, 28.0]
 USERS_A_DROP, USER_HEIGHT_M, RADIUS_M = 6, 1.5, 120.0
 DIRECTIVITY = 4
 SETTINGS = {"radio.power_dbm": 20, "array.directivity": DIRECTIVITY}

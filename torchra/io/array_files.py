@@ -46,7 +46,7 @@ class ArrayFile:
             size += 8 * math.prod(shape or ())
         require(
             size <= self._max_bytes,
-            f"{self.path}: its arrays declare {size >> 30:,} GiB, over the limit of {self._max_bytes >> 30} GiB; split it",
+            f"{self.path}: its arrays declare {size >> 30:,} GiB, over the limit of {self._max_bytes >> 30}; split it",
         )
         with self._reading():
             if self._kind == "npz":

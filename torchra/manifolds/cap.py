@@ -34,8 +34,8 @@ class SphericalCap(geoopt.Manifold):
         across_squared = torch.addcmul(east * east, north, north)
         across = safe_sqrt(across_squared)
         length = safe_sqrt(torch.addcmul(across_squared, up, up))
-        # On the axis `across` is at its floor, and stands in for the missing x component.
-        east = torch.where(across_squared < across * across * 0.5, across * (up < 0), east)
+        # At -z `across` is at its floor, and stands in for the missing x component.
+        east = torch.where((up < 0) & (across_squared < across * across * 0.5), across, east)
         scale = torch.where(up < 0, sine / across, torch.minimum(sine / across, length.reciprocal()))
         height = torch.where((up == 0) & (across_squared == 0), 1.0, (up / length).clamp_min(cosine))
         return reverse_axes(torch.stack([east * scale, north * scale, height]))

@@ -93,7 +93,9 @@ class Landscape:
 
     def _cut(self, batch: Batch, weights: Tensor) -> Iterator[tuple[slice, slice, Batch, Tensor]]:
         starts, device = len(self.candidates), weights.device
-        capacity = max(1, chunk_terms(device) // self._task.scenario.terms)
+        capacity = max(
+            1, chunk_terms(device) // (max(batch.array.elements, weights.shape[1]) * batch.rays.direction.shape[1])
+        )
         for drops in _even_slices(len(batch), capacity):
             index, repeated = torch.arange(drops.start, drops.stop, device=device), {}
             for group in _even_slices(starts, max(1, capacity // len(index))):

@@ -11,6 +11,7 @@ from torchra.methods.landscape import Candidates
 from torchra.methods.task import Task
 from torchra.methods.tournament import Round
 from torchra.model.frames import pose_from_normal
+from torchra.model.propagation import PlaneWaves
 from torchra.model.randomness import drop_uniforms, random_directions
 
 # The dual amplitude of a user that a start leaves out. At 0 it could never return.
@@ -64,10 +65,9 @@ class _StartMaker:
         batch = task.batch
         self._cap = SphericalCap(batch.array.max_steer)
         self._wanted = (batch.path_power() > 0) & (batch.weights > 0)
-        rays = batch.rays
-        if rays.curvature is None:
-            self._aims = rays.direction.permute(2, 1, 0).unflatten(1, (task.scenario.users, -1))
-            strength = rays.gain.squeeze(2).abs().square()
+        drops = task.scenario.drops
+        if isinstance(drops, PlaneWaves):
+            self._aims, strength = drops.direction.to(task.plan.device), drops.gain.abs().square().to(task.plan.device)
         else:
             self._aims, strength = batch.user_directions.unsqueeze(2), torch.ones_like(batch.weights).unsqueeze(2)
         self._aim_shares = (strength / strength.sum(-1, keepdim=True)).nan_to_num(0.0)

@@ -27,16 +27,12 @@ def downlink_rates(batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor
 
 def chunk_terms(device: torch.device) -> int:
     """How many channel terms are worked on at once: what a CPU's cache holds, or what keeps a GPU busy."""
-    return 1 << 17 if device.type == "cpu" else 1 << 23
+    return 1 << 18 if device.type == "cpu" else 1 << 23
 
 
 def drop_terms(plan: Plan) -> int:
     """The size of a chunk of drops. Methods with many starts a drop take fewer drops at once."""
-    return (
-        chunk_terms(plan.device) // 2
-        if plan.method == "ao"
-        else int(chunk_terms(plan.device) / 8 / max(1, plan.effort))
-    )
+    return int(chunk_terms(plan.device) / (4 if plan.method == "ao" else 8 * max(1, plan.effort)))
 
 
 class Outcome(NamedTuple):

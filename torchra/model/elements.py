@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchra.manifolds.vectors import unit
-from torchra.model.patterns import Pattern, pattern_amplitude
+from torchra.model.patterns import CosinePattern, Pattern, pattern_amplitude
+
+Vector = tuple[Tensor, ...]
 
 
 def element_response(
@@ -15,21 +16,34 @@ def element_response(
     All vectors are (3, ...) in the array's frame, and broadcast together. `vertical` is global up; with None,
     polarization is matched: the first result is the whole amplitude and the second is None.
     """
-    x, y, z = _into_element_frame(boresight, direction)
-    amplitude = pattern_amplitude(pattern, torch.stack([x, y, z]).movedim(0, -1))
+    steer, ray = boresight.unbind(0), direction.unbind(0)
+    right, down = _element_axes(*steer)
+    if isinstance(pattern, CosinePattern):
+        amplitude = pattern.amplitude(_dot(steer, ray))
+    else:
+        amplitude = pattern_amplitude(
+            pattern, torch.stack([_dot(axis, ray) for axis in (right, down, steer)]).movedim(0, -1)
+        )
     if vertical is None:
         return amplitude, None
-    up_x, up_y, up_z = _into_element_frame(boresight, vertical)
-    # Phi-hat about an axis is axis x direction. The element's axis is its -y, so its phi-hat has no y component.
-    own_x, own_z = unit(torch.stack([-z, x]), 0)
-    east_x, east_y, east_z = unit(torch.stack([up_y * z - up_z * y, up_z * x - up_x * z, up_x * y - up_y * x]), 0)
-    aligned = east_x * own_x + east_z * own_z
-    crossed = east_y * (own_z * x - own_x * z) + y * (east_z * own_x - east_x * own_z)
-    return amplitude * aligned, amplitude * crossed
+    east = _cross(vertical.unbind(0), ray)
+    # The field lies along the part of the element's down that is across the ray. Both projections carry the
+    # length of `east`, which drops out.
+    along_theta, along_phi = _dot(down, _cross(east, ray)), _dot(down, east)
+    scale = amplitude * torch.addcmul(along_theta * along_theta, along_phi, along_phi).clamp_min(1e-20).rsqrt()
+    return scale * along_theta, scale * along_phi
 
 
-def _into_element_frame(boresight: Tensor, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`element_frames(boresight)` transposed, times `vector`, without forming the matrices."""
-    along = boresight[0] * vector[0] + boresight[1] * vector[1] + boresight[2] * vector[2]
-    shift = (along + vector[2]) / (1 + boresight[2])
-    return vector[0] - boresight[0] * shift, vector[1] - boresight[1] * shift, along
+def _element_axes(x: Tensor, y: Tensor, z: Tensor) -> tuple[Vector, Vector]:
+    """The first two columns of `element_frames`."""
+    shrink = -1 / (1 + z)
+    mixed = x * y * shrink
+    return (1 + x * x * shrink, mixed, -x), (mixed, 1 + y * y * shrink, -y)
+
+
+def _dot(a: Vector, b: Vector) -> Tensor:
+    return torch.addcmul(torch.addcmul(a[0] * b[0], a[1], b[1]), a[2], b[2])
+
+
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]

@@ -78,6 +78,9 @@ def pattern_amplitude(pattern: Pattern, direction: Tensor) -> Tensor:
     if isinstance(pattern, CosinePattern):
         return pattern.amplitude(direction[..., 2])
     gain = pattern(direction).to(direction.dtype)
+    if direction.requires_grad and not gain.requires_grad:
+        # A constant or stepped pattern has the gradient 0, and not none.
+        gain = gain + 0 * direction[..., 2]
     return safe_sqrt(gain) * (gain > 0)
 
 

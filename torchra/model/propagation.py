@@ -10,13 +10,16 @@ from torch import Tensor
 from torchra.manifolds.vectors import reverse_axes, unit
 from torchra.model.array import PlanarArray
 
+# Pooled paths are summed by a dense matrix, which costs more than it saves beyond this many users.
+_MOST_POOLED_USERS = 32
+
 
 @dataclass(frozen=True, eq=False)
 class Rays:
     """The A rays that leave the array's centre in each of D drops.
 
     The users fall into G groups that each hear their own A / G rays: point sources are one group, since all users
-    share the clusters, and traced paths are one group a user.
+    share the clusters, and traced paths are one group a user unless they are pooled.
 
     direction: (3, A, D) global unit vectors. The drop axis is last, where the channel's arithmetic needs it.
     curvature: (A, D), one over the distance to the source in metres; None for plane waves.
@@ -62,9 +65,9 @@ class Drops:
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
         values: dict[str, Any] = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return replace(
-            self, **{name: value[rows] if torch.is_tensor(value) else None for name, value in values.items()}
-        )
+        # A recipe no longer describes a part of the drops.
+        values = {name: value[rows] if torch.is_tensor(value) else None for name, value in values.items()}
+        return replace(self, **values)
 
     @property
     def present(self) -> Tensor:
@@ -138,10 +141,17 @@ class PlaneWaves(Drops):
         return self.gain.shape[1] * self.gain.shape[2]
 
     def rays(self, array: PlanarArray) -> Rays:
-        polarized = array.polarization != "matched"
-        return Rays(
-            reverse_axes(self.direction.flatten(1, 2)).contiguous(),
-            None,
-            self.gain.unsqueeze(2),
-            self.gain_h.unsqueeze(2) if polarized and self.gain_h is not None else None,
-        )
+        polarized = array.polarization != "matched" and self.gain_h is not None
+        gains = torch.stack([self.gain, self.gain_h] if polarized and self.gain_h is not None else [self.gain])
+        directions, (_, users, paths) = self.direction.flatten(1, 2), self.gain.shape
+        used = (gains != 0).any(0).flatten(1)
+        most = max(1, int(used.sum(-1).max()))
+        if users <= _MOST_POOLED_USERS and most < 0.8 * users * paths:
+            # Most of a trace is padding, so the paths that exist go into one pool a drop.
+            kept = (~used).to(torch.uint8).argsort(dim=-1, stable=True)[:, :most]
+            owner = (kept // paths).unsqueeze(1) == torch.arange(users, device="cpu").unsqueeze(-1)
+            gains = (gains.flatten(2).take_along_dim(kept[None], 2).unsqueeze(2) * owner).unsqueeze(2)
+            directions = directions.take_along_dim(kept.unsqueeze(-1), 1)
+        else:
+            gains = gains.unsqueeze(3)
+        return Rays(reverse_axes(directions).contiguous(), None, gains[0], gains[1] if polarized else None)

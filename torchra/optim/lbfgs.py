@@ -106,10 +106,17 @@ class RiemannianLBFGS(RowOptimizer):
                 if space.embedded:
                     shift, change = trial - point, trial_slope - slope
                 else:
-                    pairs = [(space.transport(point, end, s), space.transport(point, end, y), r) for s, y, r in pairs]
-                    shift, inner = space.transport(point, end, move), space.inner_at(end)
-                    change = space.transport(trial, end, trial_slope) - space.transport(point, end, slope)
-                    change.nan_to_num_(0.0, 0.0, 0.0)
+                    made, inner = move * taken, space.inner_at(end)
+                    pairs = [(space.transport(point, made, s), space.transport(point, made, y), r) for s, y, r in pairs]
+                    shift, change = (
+                        space.transport(point, move, move),
+                        trial_slope - space.transport(point, move, slope),
+                    )
+                    # A rejected trial's pair is carried back to where the row stays.
+                    shift, change = (
+                        space.transport(trial, shift * (taken - 1), v).nan_to_num_(0.0, 0.0, 0.0)
+                        for v in (shift, change)
+                    )
                 bend, change_norm = inner(shift, change), inner(change * scaling, change)
                 convex = finite & (bend > 1e-6 * (change_norm * inner(shift / scaling, shift)).sqrt_() + 1e-30)
                 pairs = [*pairs, (shift, change, torch.where(convex, 1 / bend, 0))][-options["history_size"] :]

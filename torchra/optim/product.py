@@ -68,8 +68,11 @@ class RowProduct:
             self._part(moved, index).copy_(manifold.retr(self._part(point, index), self._part(tangent, index)))
         return moved
 
-    def transport(self, start: Tensor, end: Tensor, tangent: Tensor) -> Tensor:
-        return self.join([manifold.transp(*parts) for manifold, *parts in self._blocks(start, end, tangent)])
+    def transport(self, point: Tensor, move: Tensor, tangent: Tensor) -> Tensor:
+        """`tangent`, carried along the retraction of `move`. Some of geoopt's manifolds have no other transport."""
+        return self.join(
+            [manifold.transp_follow_retr(*parts) for manifold, *parts in self._blocks(point, move, tangent)]
+        )
 
     def gradient(self, point: Tensor, euclidean: Tensor) -> tuple[Tensor, Tensor]:
         """The Riemannian gradient, in place, and the unit normals of the rims that block descent (zero elsewhere)."""

@@ -61,10 +61,12 @@ class Board:
                 for iteration, seconds, means in zip(*self.curves.merged(), strict=True):
                     for tag, value in zip(TAGS, means, strict=True):
                         self._writer.add_scalar(tag, value, iteration, walltime=self._began + seconds)
-            metrics = {f"result/{name}": value for name, value in results.items()}
-            self._writer.add_hparams(_flatten(settings), metrics, run_name=".")
             if picture is not None:
                 self._writer.add_image("design", picture, dataformats="HWC")
+            # The hyperparameters start a new file, after which a running TensorBoard no longer reads the first.
+            self._writer.flush()
+            metrics = {f"result/{name}": value for name, value in results.items()}
+            self._writer.add_hparams(_flatten(settings), metrics, run_name=".")
 
     def __enter__(self) -> "Board":
         return self

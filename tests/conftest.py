@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from torchra.cli import main
+
+# The tests run in parallel processes.
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
+for library in Path("/usr/lib").glob("*/libLLVM-19.so"):
+    os.environ.setdefault("DRJIT_LIBLLVM_PATH", str(library))
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty folder; gives its exit code, output and error output."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return (stop.value.code, *capsys.readouterr())
+
+    return run

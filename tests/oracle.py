@@ -1,0 +1,152 @@
+"""The model as the paper and the docs state it, one number at a time, with none of the package's arithmetic."""
+
+import csv
+import itertools
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+
+import torchra
+from torchra.manifolds import SO3, SphericalCap
+
+ROOT = Path(__file__).parent.parent
+UP = np.array([0.0, 0.0, 1.0])
+
+
+def scenario(drops=3, **keys):
+    """A small random scenario; `array__shape=[2, 2]` sets array.shape."""
+    return torchra.load_scenario(
+        {"random": {"drops": drops}}, {key.replace("__", "."): value for key, value in keys.items()}
+    )
+
+
+def traced(folder, drops=2, users=3, paths=4, padding=0.0, **keys):
+    """A scenario of random plane waves."""
+    np.savez(folder / "random.paths.npz", **path_arrays(drops, users, paths, padding))
+    return torchra.load_scenario(
+        {"paths": {"file": folder / "random.paths.npz"}}, {k.replace("__", "."): v for k, v in keys.items()}
+    )
+
+
+def path_arrays(drops=2, users=3, paths=4, padding=0.0):
+    rng, shape = np.random.default_rng(5), (drops, users, paths)
+    direction = rng.normal(size=(*shape, 3)) + np.array([0, 2, -0.5])
+    used = rng.random(shape) >= padding
+    gain, gain_h = 1e-4 * (rng.normal(size=(2, *shape)) + 1j * rng.normal(size=(2, *shape))) * used
+    return {
+        "gain": gain,
+        "gain_h": 0.3 * gain_h,
+        "direction": direction / np.linalg.norm(direction, axis=-1, keepdims=True),
+        "users_m": rng.uniform([-50, 10, 1], [50, 80, 2], (drops, users, 3)),
+        "array_m": np.array([1.0, 2.0, 30.0]),
+        "frequency_hz": np.array(3.5e9),
+    }
+
+
+def random_geometry(problem, seed=0):
+    """Poses within about 30 degrees of the start, and boresights anywhere on the cap."""
+    generator = torch.Generator().manual_seed(seed)
+    start = problem.array.start_pose.expand(len(problem), 3, 3)
+    noise = torch.randn(len(problem), 3, 3, dtype=torch.float64, generator=generator)
+    cap = SphericalCap(problem.array.max_steer)
+    boresights = cap.random(len(problem), problem.array.elements, 3, dtype=torch.float64, generator=generator)
+    return SO3().expmap(start, 0.4 * noise).contiguous(), boresights.data
+
+
+def _field(array, pose, boresight, direction):
+    """An element's amplitudes along the global theta-hat and phi-hat."""
+    frame = pose @ Rotation.align_vectors([boresight], [UP])[0].as_matrix()
+    local = frame.T @ direction
+    if hasattr(array.pattern, "directivity"):
+        p = array.pattern.directivity
+        amplitude = np.sqrt(2 * (2 * p + 1) * local[2] ** (2 * p)) if local[2] > 0 else 0.0
+    else:
+        amplitude = np.sqrt(array.pattern(torch.from_numpy(local)).item())
+    if array.polarization == "matched":
+        return amplitude, 0.0
+    up = -frame[:, 1]
+    field = direction * (up @ direction) - up
+    zenith, azimuth = np.arccos(direction[2]), np.arctan2(direction[1], direction[0])
+    theta_hat = np.array([np.cos(zenith) * np.cos(azimuth), np.cos(zenith) * np.sin(azimuth), -np.sin(zenith)])
+    phi_hat = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    return amplitude * np.array([field @ theta_hat, field @ phi_hat]) / np.linalg.norm(field)
+
+
+def channel(problem, drop, pose, boresights):
+    array, drops = problem.array, problem.drops[drop : drop + 1]
+    pose, boresights, users = np.asarray(pose), np.asarray(boresights), drops.users[0].numpy()
+    (columns, rows), wavelength = array.shape, 299_792_458 / array.frequency
+    k0, result = 2 * np.pi / wavelength, np.zeros((len(users), columns * rows), complex)
+    for k, my, mx in itertools.product(range(len(users)), range(rows), range(columns)):
+        if np.isnan(users[k, 0]):
+            continue
+        m = mx + my * columns
+        offset = (
+            pose @ np.array([mx - (columns - 1) / 2, my - (rows - 1) / 2, 0]) * array.spacing_wavelengths * wavelength
+        )
+        if hasattr(drops, "gain"):
+            for path, direction in enumerate(drops.direction[0, k].numpy()):
+                vertical, horizontal = _field(array, pose, boresights[m], direction)
+                crossed = 0 if drops.gain_h is None else drops.gain_h[0, k, path].item() * horizontal
+                result[k, m] += (drops.gain[0, k, path].item() * vertical + crossed) * np.exp(
+                    1j * k0 * direction @ offset
+                )
+            continue
+        sources = [(users[k], 1.0)]
+        for cluster, section, phases in zip(
+            drops.clusters[0].numpy(), drops.cross_sections[0].numpy(), drops.phases[0].numpy(), strict=True
+        ):
+            if not np.isnan(cluster[0]):
+                onward = np.linalg.norm(users[k] - cluster)
+                sources.append(
+                    (cluster, np.sqrt(section / (4 * np.pi * onward**2)) * np.exp(1j * (phases[k] - k0 * onward)))
+                )
+        for point, factor in sources:
+            way = point - np.array(array.position) - offset
+            r = np.linalg.norm(way)
+            amplitude = _field(array, pose, boresights[m], way / r)[0]
+            result[k, m] += factor * amplitude * wavelength / (4 * np.pi * r) * np.exp(-1j * k0 * r)
+    return result
+
+
+def rates(channel, beamformers, noise):
+    power = np.abs(np.asarray(channel) @ np.asarray(beamformers)) ** 2
+    return np.array([np.log2(1 + row[k] / (np.delete(row, k).sum() + noise)) for k, row in enumerate(power)])
+
+
+def assert_sound(problem, solution):
+    """The design is feasible, and has the rates that it claims."""
+    scheme = solution.settings["scheme"]
+    problem = problem.for_scheme(scheme)
+    for drop in range(len(solution)):
+        pose, boresights, beams = (x[drop].numpy() for x in (solution.pose, solution.boresights, solution.beamformers))
+        np.testing.assert_allclose(pose.T @ pose, np.eye(3), atol=1e-10)
+        assert np.linalg.det(pose) > 0
+        np.testing.assert_allclose(np.linalg.norm(boresights, axis=1), 1, atol=1e-10)
+        assert boresights[:, 2].min() >= np.cos(problem.array.max_steer) - 1e-10
+        assert (np.abs(beams) ** 2).sum() <= problem.power * (1 + 1e-10)
+        if scheme not in ("joint", "pose"):
+            np.testing.assert_array_equal(pose, problem.array.start_pose)
+        elif problem.visibility:
+            ways = problem.drops.users[drop].numpy() - problem.array.position
+            assert np.nanmin(ways @ pose[:, 2] / np.linalg.norm(ways, axis=1)) >= -1e-10
+        if scheme not in ("joint", "boresight"):
+            assert (boresights == UP).all()
+        expected = rates(channel(problem, drop, pose, boresights), beams, problem.noise)
+        np.testing.assert_allclose(solution.rates[drop], expected, atol=1e-6)
+        np.testing.assert_allclose(
+            solution.wsr[drop], expected @ problem.drops.weights[drop].numpy(), rtol=1e-7, atol=1e-6
+        )
+
+
+def table(path):
+    with Path(path).open(encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
+
+
+def events(folder):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    return EventAccumulator(str(folder)).Reload()
