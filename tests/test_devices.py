@@ -17,7 +17,7 @@ CASES = {
 
 
 class OneDevice(TorchDispatchMode):
-    """With meta as the default device, a tensor made without a device shows up beside CPU ones, as it would on a GPU."""
+    """With meta as the default device, a tensor made without a device stands out, as it would on a GPU."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         devices = {leaf.device.type for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)}

@@ -276,7 +276,38 @@ def test_proportional_fairness_serves_everyone(method):
     greedy, fair = quick(problem, method), quick(problem, method, objective="proportional")
     assert (greedy.served < 6).all()
     assert (fair.served == 6).all()
+    assert_close(fair.log_rate_sum, fair.rates.log().sum(-1))
     assert fair.wsr.mean() < greedy.wsr.mean()
+
+
+def test_a_custom_objective_ignores_padding_and_its_own_scale():
+    three = [[30, 40, 1.5], [-20, 60, 1.5], [25, 45, 1.5]]
+
+    def harmonic(rates):
+        return -1e-7 * (1 / rates).sum(-1)
+
+    for objective in (harmonic, lambda rates: -torch.logsumexp(-3 * rates, -1)):
+        padded = torchra.solve(listed(three, [*three, [70, 10, 1.5]]), objective=objective).rates[0, :3]
+        assert_close(padded, torchra.solve(listed(three), objective=objective).rates[0], atol=0.3, rtol=0)
+    problem = oracle.scenario(3)
+    by_search, by_adam = (torchra.solve(problem, m, objective=harmonic, effort=0.4).rates for m in ("search", "adam"))
+    assert harmonic(by_adam).mean() > 1.3 * harmonic(by_search).mean()
+
+
+@each_method
+def test_the_unit_of_the_weights_does_not_matter(method):
+    def user_rates(unit):
+        drop = {"users_m": [[30, 40, 1.5], [-20, 60, 1.5], [25, 45, 1.5]], "weights": [unit, 2 * unit, unit]}
+        return quick(torchra.load_scenario({"drops": [drop]}), method).rates
+
+    assert_close(user_rates(2.0**-20), user_rates(1))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_pattern_may_hold_tensors_of_either_precision(dtype):
+    axis, problem = torch.tensor([0, 0, 1], dtype=dtype), oracle.scenario(1, random__users=2)
+    found = torchra.solve(problem.with_pattern(lambda direction: 18 * (direction @ axis).clamp_min(0) ** 8))
+    assert_close(found.wsr, torchra.solve(problem).wsr, atol=0.02, rtol=0)
 
 
 def test_fair_powers_of_orthogonal_users_are_the_optimum():
@@ -309,6 +340,7 @@ def test_fair_powers_of_orthogonal_users_are_the_optimum():
         ({"method": "ao", "options": {"round": 3}}, "did you mean 'rounds'"),
         ({"method": "ao", "options": {"pose_shrink": 2}}, "pose_shrink"),
         ({"objective": lambda rates: rates.sum()}, "last axis"),
+        ({"objective": lambda r, w: r.sum(-1)}, r"f\(rates, weights\)"),
         ({"objective": lambda rates: -rates.sum(-1)}, "sign"),
     ],
 )

@@ -21,7 +21,7 @@ MAKERS = {
     "wmmse": lambda d, b: WMMSE([d.beamformer_parts], lambda: d.channel(b), power=b.power, noise=b.noise),
     "trust": lambda d, b: TrustRegion([d.pose], visible=b.user_directions),
     "frank": lambda d, b: FrankWolfe([d.boresights]),
-    "lbfgs": lambda d, b: RiemannianLBFGS([d.pose, d.boresights], max_iter=2),
+    "lbfgs": lambda d, b: RiemannianLBFGS([d.pose, d.boresights], max_iter=4),
 }
 each_optimizer = pytest.mark.parametrize("name", MAKERS)
 

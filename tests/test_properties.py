@@ -78,8 +78,10 @@ def test_wsr_ignores_rotation_of_the_scene_and_order_of_users(problem, seed):
 
 
 SAMPLES = {
-    "a.toml": "[radio]\npower_dbm = 10\n[array]\nshape = [2, 2]\n[[drops]]\nusers_m = [[30, 40, 1.5], [1, 9, 2]]\nweights = [1, 2]\n",
-    "a.json": '{"array": {"normal": [0, 1, 0]}, "drops": [{"users_m": [[3, 4, 1]], "clusters_m": [[5, 6, 7]], "phases_rad": [[1]]}]}',
+    "a.toml": "[radio]\npower_dbm = 10\n[array]\nshape = [2, 2]\n"
+    "[[drops]]\nusers_m = [[30, 40, 1.5], [1, 9, 2]]\nweights = [1, 2]\n",
+    "a.json": '{"array": {"normal": [0, 1, 0]}, '
+    '"drops": [{"users_m": [[3, 4, 1]], "clusters_m": [[5, 6, 7]], "phases_rad": [[1]]}]}',
     "a.csv": "drop,x (m),y,z,weight\n1,30.5,40,1.5,1\n2,-3,41,1.5,2\n",
 }
 pieces = st.one_of(

@@ -64,7 +64,7 @@ class AdamOptions(Options):
     formulation: Literal["primal", "dual"] = Field(
         "primal", description="primal, over the beamformers; or dual, with the objective and starts of search"
     )
-    lr: float = Field(0.2, gt=0, description="the first learning rate of the cosine schedule")
+    lr: float = Field(0.2, gt=0, le=100, description="the first learning rate of the cosine schedule")
     steps: int = Field(1000, ge=1, description="steps at effort 1")
     optimizer: Callable[..., Any] | None = Field(None, description="Python only: makes an optimizer from parameters")
 

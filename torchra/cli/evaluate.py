@@ -56,6 +56,8 @@ def evaluate(
     terminal.say(
         f"Over {len(evaluation.built):,} drops, in bit/s/Hz, with 95% intervals; hidden counts users behind the array."
     )
+    if step_deg or error_deg:
+        terminal.say("The first two rows have their beamformers refitted by search.")
     if evaluation.saved_error is not None:
         terminal.say(
             f"The WSR recomputed from the files differs from the saved one by at most {evaluation.saved_error:.1e}."

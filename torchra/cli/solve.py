@@ -63,6 +63,8 @@ def solve(
     terminal.say(f"  Weighted sum rate  {with_interval(solution.wsr.numpy())} bit/s/Hz{interval}")
     terminal.say(f"  Users served       {summary['users_served_mean']:.2f} of {summary['users_mean']:.4g} a drop")
     terminal.say(f"  Weakest user       {summary['weakest_rate_mean']:.2f} bit/s/Hz on average")
+    if objective == "proportional":
+        terminal.say(f"  Sum of log rates   {with_interval(solution.log_rate_sum.numpy())}")
     if summary["users_hidden"]:
         terminal.say(f"  Behind the array   {summary['users_hidden']:,} users in all")
     terminal.say(f"The run is in {out}; start with picture.png.")

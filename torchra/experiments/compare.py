@@ -10,7 +10,7 @@ from torchra.experiments.contenders import Contender, labels
 from torchra.experiments.logged import board_results, solve_on_board
 from torchra.io.output import MARKERS, ResultFolder, write_csv, write_json
 from torchra.io.resolved import PATHS_FILE, SCENARIO_FILE, USERS_FILE, describe, write_scenario
-from torchra.io.run import summarize
+from torchra.io.run import summarize, versions
 from torchra.methods.plan import make_plan
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Solution
@@ -21,12 +21,12 @@ from torchra.report.plots import COLOURS, WSR_LABEL, Series, draw_series, new_fi
 from torchra.report.tables import Table, with_interval
 
 _FILES = ("results.csv", "table.csv", "curves.csv", "convergence.png", SCENARIO_FILE, PATHS_FILE, USERS_FILE)
-DROP_COLUMNS = ("wsr", "users_served", "weakest_rate")
+DROP_COLUMNS = ("wsr", "users_served", "weakest_rate", "log_rate_sum")
 
 
 def drop_results(solution: Solution) -> dict[str, np.ndarray]:
     """The `DROP_COLUMNS` of each drop."""
-    columns = (solution.wsr, solution.served, solution.weakest_rate)
+    columns = (solution.wsr, solution.served, solution.weakest_rate, solution.log_rate_sum)
     return {name: values.numpy() for name, values in zip(DROP_COLUMNS, columns, strict=True)}
 
 
@@ -67,7 +67,8 @@ def compare(
         _write_tables(staging, entries)
         _plot(staging / "convergence.png", entries, len(scenario))
         write_json(
-            staging / MARKERS["comparison"], {"format": 1, "interrupted": len(entries) < len(plans), "runs": summaries}
+            staging / MARKERS["comparison"],
+            {"format": 1, "interrupted": len(entries) < len(plans), "runs": summaries, "versions": versions()},
         )
     return _table(entries)
 
@@ -86,7 +87,11 @@ def _table(entries: Sequence[_Entry]) -> Table:
         )
         for contender, results, seconds, _ in entries
     ]
-    return Table(("method", "scheme", "WSR", "against first", "served", "weakest", "ms a drop"), rows)
+    header = ("method", "scheme", "WSR", "against first", "served", "weakest", "ms a drop")
+    if first.contender.arguments.get("objective") == "proportional":
+        fairness = [with_interval(entry.results["log_rate_sum"]) for entry in entries]
+        return Table((*header, "sum of log rates"), [(*row, cell) for row, cell in zip(rows, fairness, strict=True)])
+    return Table(header, rows)
 
 
 def _write_tables(folder: Path, entries: Sequence[_Entry]) -> None:
@@ -101,7 +106,7 @@ def _write_tables(folder: Path, entries: Sequence[_Entry]) -> None:
     )
     rows = []
     for contender, results, seconds, _ in entries:
-        wsr, served, weakest = results.values()
+        wsr, served, weakest, _ = results.values()
         difference = wsr - entries[0].results["wsr"]
         statistics = (
             wsr.mean(),

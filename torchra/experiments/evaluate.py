@@ -12,24 +12,26 @@ from torch import Tensor
 from torchra.errors import InputWarning, require
 from torchra.io.resolved import describe
 from torchra.io.run import Run
-from torchra.methods.plan import Plan, make_plan
+from torchra.methods.plan import HiddenUsersError, Plan, make_plan
 from torchra.methods.solve import execute
 from torchra.model.motors import add_pointing_error, round_to_steps
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Solution
-from torchra.options import STEERS_ELEMENTS
+from torchra.options import STEERS_ELEMENTS, TURNS_POSE
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """built: the design as it would perform. ideal: the same with exact motors. per_drop: with nothing shared.
 
+    `designed` has the run's own method's beamformers; under motor errors, `built` and `ideal` have those of search.
     `per_drop` is None if the run shared nothing. `saved_error` is the largest difference between a saved WSR and the
     recomputed one, and None on other drops.
     """
 
     built: Solution
     ideal: Solution
+    designed: Solution
     per_drop: Solution | None
     saved_error: float | None
 
@@ -51,7 +53,10 @@ class Evaluator:
         seed: int = 0,
         device: str = "auto",
     ) -> None:
-        require(0 <= step <= math.pi / 2, f"the motor step must be from 0 to 90 degrees; got {math.degrees(step):g}")
+        require(
+            step == 0 or 1e-8 <= step <= math.pi / 2,
+            f"the motor step must be 0, or from 1e-6 to 90 degrees; got {math.degrees(step):g}",
+        )
         require(
             0 <= error <= math.pi / 4, f"the pointing error must be from 0 to 45 degrees; got {math.degrees(error):g}"
         )
@@ -69,7 +74,18 @@ class Evaluator:
                 "the run used a Python function as its objective or optimizer, which its files do not hold; "
                 "it can only be recomputed, without sharing, other drops or motor errors",
             )
-        self._per_drop = make_plan(self._scenario, **settings) if share or scenario is not None else None
+        require(
+            not step or scheme in (*TURNS_POSE, *STEERS_ELEMENTS),
+            f"the run's scheme, {scheme}, has no motor whose steps could be rounded; leave out the step",
+        )
+        self._per_drop: Plan | None = None
+        if share or scenario is not None:
+            try:
+                self._per_drop = make_plan(self._scenario, **settings)
+            except HiddenUsersError as error:
+                if not share:
+                    raise
+                warnings.warn(f"the design with nothing shared is left out: {error}", InputWarning, stacklevel=2)
         self._rest: Plan | None = None
         if share and scenario is not None:
             left = "boresight" if share == "pose" and scheme in STEERS_ELEMENTS else "fixed"
@@ -87,28 +103,31 @@ class Evaluator:
             return execute(self._scenario, plan, watch(stage) if watch else None, start)
 
         saved, share = self._saved, self._saved.settings["share"]
+        turns = saved.settings["scheme"] in TURNS_POSE
         per_drop = solve("each drop alone", self._per_drop) if self._per_drop else None
         saved_error = None
         if self._same_drops:
             ideal = _recomputed(self._scenario, saved)
             saved_error = float((ideal.wsr - saved.wsr).abs().max())
         elif self._rest is not None:
-            kept = saved.boresights[:1] if share == "geometry" else self._scenario[:1].batch().unmoved()[1]
-            ideal = solve("what is not shared", self._rest, (saved.pose[:1], kept))
+            mount, unsteered = self._scenario[:1].batch().unmoved()
+            kept = (saved.pose[:1] if turns else mount, saved.boresights[:1] if share == "geometry" else unsteered)
+            ideal = solve("what is not shared", self._rest, kept)
         else:
             assert per_drop is not None
             ideal = per_drop
-        built = ideal
+        built = designed = ideal
         if self._refit is not None:
             geometry = ideal.pose, ideal.boresights
             # Both sides get the same refit, or a better beamformer would pass for a gain from worse motors.
             ideal = solve("exact motors", self._refit, geometry)
             if self._step:
-                geometry = round_to_steps(*geometry, self._step, self._scenario.array.max_steer)
+                pose, boresights = round_to_steps(*geometry, self._step, self._scenario.array.max_steer)
+                geometry = (pose if turns else ideal.pose, boresights)
             if self._error:
                 geometry = add_pointing_error(*geometry, self._error, self._seed)
             built = solve("real motors", self._refit, geometry)
-        return Evaluation(built, ideal, per_drop if share else None, saved_error)
+        return Evaluation(built, ideal, designed, per_drop if share else None, saved_error)
 
 
 def _recomputed(scenario: Scenario, saved: Solution) -> Solution:

@@ -15,7 +15,12 @@ from torchra.model.statistics import half_width
 from torchra.report.plots import WSR_LABEL, Series, draw_series, new_figure, save_figure
 from torchra.report.tables import Table, with_interval
 
-_LABELS = {"evaluated": "evaluated", "ideal": "exact motors", "per_drop": "nothing shared"}
+_LABELS = {
+    "evaluated": "evaluated",
+    "ideal": "exact motors",
+    "designed": "before the refit",
+    "per_drop": "nothing shared",
+}
 
 
 def claim_evaluation_folder(path: Path, force: bool) -> ResultFolder:
@@ -29,7 +34,12 @@ def user_rates(solution: Solution) -> np.ndarray:
 def report_evaluation(evaluation: Evaluation, folder: ResultFolder, settings: Mapping[str, Any]) -> Table:
     """Publishes the files, with `settings` on record. A loss is another design's WSR less the evaluated one's."""
     built = evaluation.built
-    designs = {"evaluated": built, "ideal": evaluation.ideal, "per_drop": evaluation.per_drop}
+    designs = {
+        "evaluated": built,
+        "ideal": evaluation.ideal,
+        "designed": evaluation.designed,
+        "per_drop": evaluation.per_drop,
+    }
     known = {name: design for name, design in designs.items() if design is not None}
     distinct = {name: design for name, design in known.items() if name == "evaluated" or design is not built}
     records = {name: _record(design, built) for name, design in known.items()}

@@ -86,8 +86,16 @@ class PreparedSweep:
 
     def _cells(self, check: bool = False) -> Iterator[list[Job]]:
         """The jobs of each point and contender."""
+        feet = set()
         for point in self.sweep.points:
             scenario = load_scenario(self.sweep.source, {**self.sweep.fixed, **point})
+            if getattr(scenario.drops, "recipe", None):
+                feet.add(scenario.array.position[:2])
+            require(
+                len(feet) <= 1,
+                "random users are drawn around the array's foot and would move with it; vary only the height in "
+                "array.position_m, or list the users in [[drops]] or [users]",
+            )
             for contender in self.sweep.contenders:
                 if check:
                     # The device is the worker's to find.

@@ -38,7 +38,7 @@ def open_workers(count: int | None = None, scheduler: str | None = None) -> Iter
         others = set(multiprocessing.active_children())
         pool = futures.ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
         try:
-            yield partial(_stream, pool.submit, futures.wait, lambda: 2 * count)
+            yield partial(_stream, partial(_submit_shielded, pool), futures.wait, lambda: 2 * count)
         except BaseException as error:
             for child in set(multiprocessing.active_children()) - others:
                 child.terminate()
@@ -49,6 +49,17 @@ def open_workers(count: int | None = None, scheduler: str | None = None) -> Iter
             raise
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _submit_shielded(pool: futures.Executor, *call: Any) -> futures.Future[JobResult]:
+    """A worker that starts here inherits a blocked Ctrl-C, which would otherwise break into its imports."""
+    if not hasattr(signal, "pthread_sigmask"):
+        return pool.submit(*call)
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        return pool.submit(*call)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _follow_parent() -> None:

@@ -15,7 +15,9 @@ from torchra.errors import InputError, require
 from torchra.io.limits import MAX_SCENARIO_BYTES
 from torchra.io.text import read_text
 
-_EVENT_FILES = "events.out.tfevents.*"
+# Only event files with this ending are ours to replace.
+EVENT_SUFFIX = ".torchra"
+_EVENT_FOLDERS = {"run": [""], "comparison": ["tensorboard/*/"]}
 # The file that each kind of result folder is known by.
 MARKERS = {
     "run": "summary.json",
@@ -105,6 +107,10 @@ class ResultFolder:
         self.path, self._marker, self._names, self._force = path, path / MARKERS[kind], names, force
         self._finished = f"{path}: it holds a finished {kind}; choose another folder, or replace it with --force"
         with writing(path):
+            require(
+                not self._marker.exists() or {"format", "versions"} <= read_json(self._marker).keys(),
+                f"{path}: its {self._marker.name} was not written by torchra; choose another folder",
+            )
             require(force or not self._marker.exists(), self._finished)
             if not self._marker.exists() and not any(path.glob(f"{_PARTIAL}*")):
                 for name in names:
@@ -112,7 +118,8 @@ class ResultFolder:
                         not (path / name).exists(), f"{path}: its {name} is not part of a {kind}; choose another folder"
                     )
         make_folder(path, kind)
-        self._old_events = [file for place in ("", "tensorboard/*/") for file in path.glob(place + _EVENT_FILES)]
+        patterns = [f"{place}events.*{EVENT_SUFFIX}" for place in _EVENT_FOLDERS.get(kind, [])]
+        self._old_events = [file for pattern in patterns for file in path.glob(pattern)]
 
     @contextmanager
     def publish(self) -> Iterator[Path]:

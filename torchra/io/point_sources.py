@@ -45,13 +45,18 @@ def line_of_sight(users: Tensor, weights: Tensor) -> PointSources:
 def random_drops(settings: Random, array: PlanarArray, origin: str) -> PointSources:
     """Users and clusters uniform by area on the half-disc in +y from the array's foot.
 
-    A drop does not depend on how many follow it, nor its users on the number of clusters.
+    A drop does not depend on how many follow it, nor a position on the numbers of users and clusters.
     """
     count, users, clusters = settings.drops, settings.users, settings.clusters
     check_size(f"{origin}: [random]", drops=count, users=users, elements=array.elements, clusters=clusters)
 
+    def columns(stream: str, points: int, size: int) -> Tensor:
+        """(D, points, size), from a stream for each point, so that adding points leaves the first ones as they are."""
+        drawn = [drop_uniforms(settings.seed, f"{stream} {point}", 0, (count, 1, size)) for point in range(points)]
+        return torch.cat([torch.empty(count, 0, size, dtype=torch.float64, device="cpu"), *drawn], 1)
+
     def scatter(stream: str, points: int, low: float, high: float) -> Tensor:
-        area, turn, height = drop_uniforms(settings.seed, stream, 0, (count, points, 3)).unbind(-1)
+        area, turn, height = columns(stream, points, 3).unbind(-1)
         reach, angle = settings.radius_m * area.sqrt(), math.pi * turn
         x, y = array.position[0] + reach * angle.cos(), array.position[1] + reach * angle.sin()
         return torch.stack([x, y, low + (high - low) * height], -1)
@@ -62,6 +67,6 @@ def random_drops(settings: Random, array: PlanarArray, origin: str) -> PointSour
         positions.new_ones(count, users),
         scatter("clusters", clusters, *_CLUSTER_HEIGHTS_M),
         positions.new_full((count, clusters), settings.rcs_m2),
-        2 * math.pi * drop_uniforms(settings.seed, "phases", 0, (count, clusters, users)),
+        2 * math.pi * columns("phases", users, clusters).mT.contiguous(),
         recipe=settings.model_dump(),
     )

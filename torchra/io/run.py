@@ -23,6 +23,7 @@ from torchra.model.scenario import Scenario
 from torchra.model.solution import Solution, StopReason
 from torchra.model.statistics import half_width
 from torchra.model.visibility import hidden_users
+from torchra.options import METHODS, SCHEMES, SHARES
 from torchra.version import VERSION
 
 FORMAT = 1
@@ -37,7 +38,7 @@ _FILES = (
     "pose.csv",
     "boresights.csv",
 )
-_ARRAYS = ("pose", "boresights", "beamformers", "rates", "wsr", "stop_reasons")
+_ARRAYS = ("pose", "boresights", "beamformers", "rates", "wsr", "log_rate_sum", "stop_reasons")
 _SETTINGS = ("method", "scheme", "share", "objective", "effort", "seed", "device", "dtype", "options")
 _MAX_MAT_BYTES = 2**31
 
@@ -110,6 +111,7 @@ def summarize(scenario: Scenario, solution: Solution) -> dict[str, Any]:
         "interrupted": solution.interrupted,
         "wsr_mean": float(solution.wsr.mean()),
         "wsr_ci95": half_width(solution.wsr.numpy()),
+        "log_rate_sum_mean": float(solution.log_rate_sum.mean()),
         "users_mean": float(solution.present.sum(-1).double().mean()),
         "users_served_mean": float(solution.served.double().mean()),
         "users_hidden": int(solution.hidden.sum()),
@@ -135,6 +137,9 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None) 
     )
     for key in (*_SETTINGS, "drops", "interrupted", "solve_seconds"):
         require(key in summary, f"{marker}: '{key}' is missing; restore the file, or solve again")
+    for key, known in {"method": METHODS, "scheme": SCHEMES, "share": (None, *SHARES)}.items():
+        require(summary[key] in known, f"{marker}: {key} = {summary[key]!r} is not known; restore the file")
+    require(isinstance(summary["options"], dict), f"{marker}: options must be a table; restore the file")
     scenario, drops = load_scenario(path / SCENARIO_FILE, pattern=pattern), summary["drops"]
     require(
         isinstance(drops, int) and 0 < drops <= len(scenario),
@@ -142,7 +147,7 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None) 
     )
     scenario = scenario if drops == len(scenario) else scenario[:drops]
     elements, users = scenario.array.elements, scenario.users
-    shapes = dict(zip(_ARRAYS, [(3, 3), (elements, 3), (elements, users), (users,), (), ()], strict=True))
+    shapes = dict(zip(_ARRAYS, [(3, 3), (elements, 3), (elements, users), (users,), (), (), ()], strict=True))
     file = ArrayFile(path / "solution.npz", MAX_TOTAL_BYTES)
     for name, shape in shapes.items():
         require(

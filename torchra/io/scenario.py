@@ -20,7 +20,7 @@ from torchra.io.sanity import check_scenario
 from torchra.io.text import read_text
 from torchra.io.users_table import read_users
 from torchra.model.array import PlanarArray
-from torchra.model.patterns import CosinePattern, Pattern, check_pattern, tr38901
+from torchra.model.patterns import CosinePattern, Pattern, checked_pattern, tr38901
 from torchra.model.propagation import Drops
 from torchra.model.scenario import Scenario
 
@@ -171,7 +171,7 @@ def _array(document: schema.Document, trace: Trace | None, pattern: Pattern | No
         )
         frequency, position = trace.frequency, trace.position
     if pattern is not None:
-        check_pattern(pattern)
+        pattern = checked_pattern(pattern)
     else:
         require(
             keys.pattern != "custom",

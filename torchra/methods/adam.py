@@ -17,11 +17,12 @@ from torchra.methods.tournament import Formulation, Round, Stage, play
 from torchra.model.batch import Batch
 from torchra.model.downlink import normalize, rates
 from torchra.model.precoding import rzf
-from torchra.optim.base import RowOptimizer
+from torchra.optim.base import RowOptimizer, per_row
 from torchra.options import AdamOptions
 
 _STEPS_A_REPORT = 25
 _FINAL_WMMSE_STEPS = 200
+_LARGEST_GRADIENT = 10.0
 
 
 class TorchClimber:
@@ -46,10 +47,11 @@ class TorchClimber:
             "the optimizer factory must return a torch.optim.Optimizer",
         )
         self._knows_manifolds = isinstance(self._optimizer, OptimMixin | RowOptimizer)
+        # Fair objectives are very steep at a rate near 0, and one such gradient would fill Adam's second moment.
+        self._clips = not stage.task.plan.maximizes_wsr and not isinstance(self._optimizer, RowOptimizer)
         # Later rounds refine what the first one found, and must not jump out of it.
-        damping = 0.3 ** min(stage.number, 2) * (
-            0.1 if stage.task.plan.share and options.formulation == "dual" and len(stage.rounds) == 1 else 1
-        )
+        polishes = options.formulation == "dual" and len(stage.rounds) == 1
+        damping = 0.3 ** (2 if polishes else min(stage.number, 2))
         self._peaks = [(group, group["lr"] * damping) for group in self._optimizer.param_groups if "lr" in group]
 
     def advance(self) -> int:
@@ -71,6 +73,9 @@ class TorchClimber:
         for parameter in self._landscape.parameters:
             assert parameter.grad is not None
             parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
+            if self._clips:
+                norm = parameter.grad.flatten(2).norm(dim=-1) / _LARGEST_GRADIENT
+                parameter.grad.div_(per_row(norm.clamp_min(1), parameter))
             if not self._knows_manifolds:
                 parameter.grad.copy_(parameter.manifold.egrad2rgrad(parameter, parameter.grad))  # type: ignore[attr-defined]
         return loss if isinstance(self._optimizer, RowOptimizer) else loss.sum()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torchra.methods.beamform import best_wmmse
 from torchra.methods.finish import exact_geometry
 from torchra.methods.task import Outcome, Task
 from torchra.model.design import Design
+from torchra.model.objectives import relative_weights
 from torchra.model.precoding import mrt, rzf
 from torchra.optim import FrankWolfe, TrustRegion
 from torchra.optim.line_search import BacktrackingOptimizer
@@ -20,7 +22,7 @@ from torchra.options import AOOptions
 def alternate(task: Task) -> Outcome:
     options = task.plan.options
     assert isinstance(options, AOOptions)
-    batch = task.batch.to(dtype=task.plan.dtype)
+    batch = replace(task.batch, weights=relative_weights(task.batch.weights)).to(dtype=task.plan.dtype)
     pose, boresights = task.pose.to(task.plan.dtype), task.boresights.to(task.plan.dtype)
     design = Design(pose, boresights, mrt(batch.channel(pose, boresights), batch.power), batch.array.max_steer)
     design.requires_grad_(False)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchra.errors import InputError, require
 from torchra.methods.task import chunk_terms
 from torchra.model.downlink import rates
+from torchra.model.objectives import relative_weights
 from torchra.model.precoding import mrt, rzf
 from torchra.optim import WMMSE
 
@@ -43,7 +44,6 @@ def beamform(channel: Any, power: float = 10.0, noise: float = 1.0, weights: Any
         raise InputError(
             f"weights of shape {tuple(priorities.shape)} do not fit {users} users; give one each"
         ) from None
-    priorities = priorities / priorities.amax(-1, keepdim=True).clamp_min(1e-300)
     size = max(1, chunk_terms(given.device) // (users * max(users, elements)))
     pieces = []
     for rows, row_weights in zip(given.reshape(-1, users, elements).split(size), priorities.split(size), strict=True):
@@ -59,7 +59,7 @@ def best_wmmse(
     channel: Tensor, starts: Sequence[Tensor], power: float, noise: float, weights: Tensor, **settings: Any
 ) -> Tensor:
     """Runs WMMSE from each of `starts` (D, M, K) and keeps each drop's best; the first wins a tie."""
-    beams = torch.stack(list(starts)).detach()
+    beams, weights = torch.stack(list(starts)).detach(), relative_weights(weights)
     WMMSE([beams], channel, power=power, noise=noise, weights=weights, **{"multiplier": "rescale", **settings}).step()
     best = (rates(channel, beams, noise) * weights).sum(-1).nan_to_num(-1.0).argmax(0)
     return beams[best, torch.arange(len(best), device=best.device)]

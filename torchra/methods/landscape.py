@@ -10,6 +10,7 @@ from torch import Tensor
 from torchra.manifolds import SO3, SphericalCap
 from torchra.methods.task import RateModel, Task, chunk_terms
 from torchra.model.batch import Batch
+from torchra.model.objectives import relative_weights
 
 # The penalty begins this far, in the cosine, before a user is hidden.
 _VISIBILITY_MARGIN = 1e-3
@@ -80,12 +81,9 @@ class Landscape:
         self._task, self._model = task, model
         self._shared = task.plan.share is not None
         self._stiffness = stiffness * (len(batch) if self._shared else 1) if task.keeps_users_in_front else 0.0
-        # With a mean weight of 1, tolerances and the penalty mean the same whatever unit the weights have.
-        weights = batch.weights * (batch.path_power() > 0)
-        axes = (0, 1) if self._shared else (1,)
-        mean_weight = (weights.sum(axes, keepdim=True) / (weights > 0).sum(axes, keepdim=True)).nan_to_num(1.0)
+        weights = relative_weights(batch.counted_weights(), (0, 1) if self._shared else (1,))
         self._fixed_channels: dict[int, Tensor] = {}
-        self._tiles = list(self._cut(batch, weights / mean_weight))
+        self._tiles = list(self._cut(batch, weights))
 
     @property
     def parameters(self) -> list[Tensor]:
@@ -106,7 +104,7 @@ class Landscape:
 
     def __call__(self) -> Tensor:
         signal = self.candidates.signal
-        loss = signal.new_empty(signal.shape[:2])
+        loss = signal.new_empty(signal.shape[:2], dtype=torch.float64)
         totals = [torch.zeros_like(tensor) if tensor.requires_grad else None for tensor in self.candidates]
         for number, (starts, drops, batch, weights) in enumerate(self._tiles):
             shape = (starts.stop - starts.start, drops.stop - drops.start)

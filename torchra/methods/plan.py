@@ -19,6 +19,10 @@ _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _MAX_EFFORT = 1000
 
 
+class HiddenUsersError(InputError):
+    """No pose has all the users in front of it."""
+
+
 @dataclass(frozen=True)
 class Plan:
     method: str
@@ -136,4 +140,6 @@ def _require_visible(scenario: Scenario, shared: bool) -> None:
         _, found = nearest_visible_pose(start.expand(len(directions), 3, 3), directions)
         for drop in (~found).nonzero()[:1, 0].tolist():
             whose = "all drops" if shared else f"drop {chunk.first_drop + drop}"
-            raise InputError(f"{scenario.origin}: no pose has the users of {whose} in front of it at once; {cure}")
+            raise HiddenUsersError(
+                f"{scenario.origin}: no pose has the users of {whose} in front of it at once; {cure}"
+            )

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchra.errors import InputError
 from torchra.methods.adam import adam
 from torchra.methods.ao import alternate
 from torchra.methods.plan import Plan, make_plan
@@ -15,6 +16,7 @@ from torchra.methods.search import search
 from torchra.methods.task import Monitor, Outcome, Task, chunk_terms, drop_terms, rows_of
 from torchra.methods.two_user import design_for_two
 from torchra.model.downlink import squared_magnitude
+from torchra.model.objectives import proportional_fairness
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Solution
 from torchra.model.visibility import hidden_users
@@ -130,9 +132,7 @@ def _rate(task: Task, outcome: Outcome) -> dict[str, Tensor]:
     wsr = batch.wsr(rates)
     if not math.isfinite(wsr.sum()):
         drop = task.scenario.first_drop + int((~wsr.isfinite()).nonzero()[0])
-        raise FloatingPointError(
-            f"drop {drop} ended with a rate that is not finite; check any custom pattern or objective"
-        )
+        raise InputError(f"drop {drop} ended with a rate that is not finite; check any custom pattern or objective")
     task.monitor.iteration += 1
     task.report(1, pose, boresights, beams)
     return {
@@ -141,6 +141,7 @@ def _rate(task: Task, outcome: Outcome) -> dict[str, Tensor]:
         "beamformers": beams,
         "rates": rates,
         "wsr": wsr,
+        "log_rate_sum": proportional_fairness(rates, batch.counted_weights()),
         "present": present,
         "hidden": hidden_users(pose, batch.user_directions),
         "stop_reasons": reasons,

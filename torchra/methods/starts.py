@@ -11,6 +11,7 @@ from torchra.methods.landscape import Candidates
 from torchra.methods.task import Task
 from torchra.methods.tournament import Round
 from torchra.model.frames import pose_from_normal
+from torchra.model.objectives import relative_weights
 from torchra.model.propagation import PlaneWaves
 from torchra.model.randomness import drop_uniforms, random_directions
 
@@ -64,7 +65,7 @@ class _StartMaker:
         self._task, self._count, self._stream = task, count, stream
         batch = task.batch
         self._cap = SphericalCap(batch.array.max_steer)
-        self._wanted = (batch.path_power() > 0) & (batch.weights > 0)
+        self._wanted = batch.counted_weights() > 0
         drops = task.scenario.drops
         if isinstance(drops, PlaneWaves):
             self._aims, strength = drops.direction.to(task.plan.device), drops.gain.abs().square().to(task.plan.device)
@@ -96,7 +97,7 @@ class _StartMaker:
         """Users in a random order (S, D, K) that favours strong and heavy ones, and how many (S, D, 1) are on."""
         batch, users = self._task.batch, self._task.scenario.users
         power = batch.path_power() * (batch.power / batch.noise)
-        merit = (batch.weights * torch.log1p(power)).clamp_min(1e-300).log()
+        merit = (relative_weights(batch.weights) * torch.log1p(power)).clamp_min(1e-300).log()
         # Strength counts for less where the array cannot turn to make use of it.
         order = ((1.5 if self._task.moves else 0.3) * merit + self._draw("order", users) - 1e4 * ~self._wanted).argsort(
             -1, descending=True

@@ -32,7 +32,8 @@ def chunk_terms(device: torch.device) -> int:
 
 def drop_terms(plan: Plan) -> int:
     """The size of a chunk of drops. Methods with many starts a drop take fewer drops at once."""
-    return int(chunk_terms(plan.device) / (4 if plan.method == "ao" else 8 * max(1, plan.effort)))
+    many_starts = plan.method == "search" or getattr(plan.options, "formulation", None) == "dual"
+    return int(chunk_terms(plan.device) / (8 * max(1, plan.effort) if many_starts else 4))
 
 
 class Outcome(NamedTuple):

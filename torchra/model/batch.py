@@ -59,6 +59,10 @@ class Batch:
         gains = [gain for gain in (self.rays.gain, self.rays.gain_h) if gain is not None]
         return torch.cat(gains, -1).abs().square().sum(-1).flatten(1)
 
+    def counted_weights(self) -> Tensor:
+        """The weights (D, K), with 0 for a user that has no path."""
+        return self.weights * (self.path_power() > 0)
+
     def take(self, index: Tensor) -> "Batch":
         """The drops at `index`, which may repeat."""
         return replace(

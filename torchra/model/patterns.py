@@ -84,17 +84,33 @@ def pattern_amplitude(pattern: Pattern, direction: Tensor) -> Tensor:
     return safe_sqrt(gain) * (gain > 0)
 
 
-def check_pattern(pattern: Pattern) -> None:
-    """Refuses a function that does not map directions to finite, non-negative gains."""
-    require(callable(pattern), f"a pattern is a function of directions (..., 3); got {pattern!r}")
+@dataclass(frozen=True)
+class _InPrecision:
+    """A pattern that holds tensors of its own, and so takes directions of one precision only."""
+
+    function: Pattern
+    dtype: torch.dtype
+
+    def __call__(self, direction: Tensor) -> Tensor:
+        return self.function(direction.to(self.dtype))
+
+
+def checked_pattern(pattern: Pattern) -> Pattern:
+    """`pattern`, ready for both precisions. Refuses one that does not map directions to finite gains from 0 up."""
+    usage = "a pattern maps a tensor of directions (..., 3) to a real tensor of power gains (...)"
     grid = torch.linspace(-1, 1, 6, dtype=torch.float64, device="cpu")
     direction = torch.nn.functional.normalize(torch.cartesian_prod(grid, grid, grid), dim=-1).reshape(4, 6, 9, 3)
-    gain = pattern(direction)
-    require(
-        isinstance(gain, Tensor) and gain.shape == direction.shape[:-1] and not gain.is_complex(),
-        "a pattern must map a tensor of directions (..., 3) to a real tensor of power gains (...)",
-    )
-    require(
-        bool((gain.isfinite() & (gain >= 0)).all()),
-        "the pattern gives a negative or non-finite gain; return linear power, not dB, for every direction",
-    )
+    gains, failure = {}, None
+    for dtype in (torch.float32, torch.float64):
+        try:
+            gains[dtype] = pattern(direction.to(dtype))
+        except (TypeError, ValueError, IndexError, RuntimeError) as error:
+            failure = error
+    require(bool(gains), f"{usage}; this one failed: {failure}")
+    for gain in gains.values():
+        require(isinstance(gain, Tensor) and gain.shape == direction.shape[:-1] and not gain.is_complex(), usage)
+        require(
+            bool((gain.isfinite() & (gain >= 0)).all()),
+            "the pattern gives a negative or non-finite gain; return linear power, not dB, for every direction",
+        )
+    return pattern if failure is None else _InPrecision(pattern, *gains)

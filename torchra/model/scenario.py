@@ -8,7 +8,7 @@ import torch
 from torchra.errors import require
 from torchra.model.array import PlanarArray
 from torchra.model.batch import Batch
-from torchra.model.patterns import CosinePattern, Pattern, check_pattern
+from torchra.model.patterns import CosinePattern, Pattern, checked_pattern
 from torchra.model.propagation import Drops
 
 
@@ -70,8 +70,7 @@ class Scenario:
 
     def with_pattern(self, pattern: Pattern) -> "Scenario":
         """The same scenario with other elements: `pattern` maps directions (..., 3) to power gains (...)."""
-        check_pattern(pattern)
-        return replace(self, array=replace(self.array, pattern=pattern))
+        return replace(self, array=replace(self.array, pattern=checked_pattern(pattern)))
 
     def for_scheme(self, scheme: str) -> "Scenario":
         """The scenario as `scheme` sees it: the isotropic benchmark has front-side isotropic elements."""

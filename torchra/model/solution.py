@@ -30,6 +30,7 @@ class Solution:
     boresights: (D, M, 3), local.
     beamformers: (D, M, K), complex, in sqrt(W).
     rates: (D, K), and wsr: (D,), in bit/s/Hz. Absent users are zeros.
+    log_rate_sum: (D,), proportional fairness: the weighted sum of ln(rate + 1e-12) over users that have a path.
     present: (D, K), False for absent users.
     hidden: (D, K), True for users behind the array's plane.
     stop_reasons: (D,) `StopReason` codes.
@@ -43,6 +44,7 @@ class Solution:
     beamformers: Tensor
     rates: Tensor
     wsr: Tensor
+    log_rate_sum: Tensor
     present: Tensor
     hidden: Tensor
     stop_reasons: Tensor

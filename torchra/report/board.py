@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from torchra.errors import InputWarning
+from torchra.io.output import EVENT_SUFFIX
 from torchra.model.solution import Progress
 from torchra.report.curves import TAGS, Curves
 
@@ -27,7 +29,7 @@ class Board:
     def __init__(self, folder: Path) -> None:
         self.curves = Curves()
         self._folder, self._failed, self._live_points, self._began = folder, False, 0, time.time()
-        self._writer = SummaryWriter(str(folder), flush_secs=_FLUSH_SECONDS)
+        self._writer = SummaryWriter(str(folder), flush_secs=_FLUSH_SECONDS, filename_suffix=EVENT_SUFFIX)
 
     @contextmanager
     def _logging(self) -> Iterator[None]:
@@ -63,10 +65,13 @@ class Board:
                         self._writer.add_scalar(tag, value, iteration, walltime=self._began + seconds)
             if picture is not None:
                 self._writer.add_image("design", picture, dataformats="HWC")
-            # The hyperparameters start a new file, after which a running TensorBoard no longer reads the first.
-            self._writer.flush()
             metrics = {f"result/{name}": value for name, value in results.items()}
-            self._writer.add_hparams(_flatten(settings), metrics, run_name=".")
+            # `add_hparams` would start a second event file, after which a running TensorBoard drops the first.
+            assert self._writer.file_writer is not None
+            for summary in hparams(_flatten(settings), metrics):
+                self._writer.file_writer.add_summary(summary)
+            for tag, value in metrics.items():
+                self._writer.add_scalar(tag, value, 0)
 
     def __enter__(self) -> "Board":
         return self

@@ -1,0 +1,154 @@
+"""Measures the methods side by side, or how time and memory grow. docs/performance.md holds the results.
+
+python scripts/benchmark.py methods     needs pymanopt, from the dev extra
+python scripts/benchmark.py scaling
+"""
+
+import argparse
+import multiprocessing
+import resource
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchra
+from torchra.model import Batch, mrt, rates
+from torchra.report.tables import Table, with_interval
+
+# Another seed than the one that the methods were tuned on.
+DROPS = {"random": {"drops": 48, "seed": 1}}
+METHODS: dict[str, dict[str, Any]] = {
+    "search": {},
+    "search --effort 0.25": {"effort": 0.25},
+    "search --effort 8": {"effort": 8},
+    "search --dtype float32": {"dtype": "float32"},
+    "adam, dual": {"method": "adam", "options": {"formulation": "dual"}},
+    "adam": {"method": "adam"},
+    "ao": {"method": "ao"},
+    "ao, 50 exact rounds": {"method": "ao", "options": {"rounds": 50, "exact_rounds": 50}},
+}
+SIZES: dict[str, dict[str, Any]] = {
+    "1,000 drops": {"random.drops": 1000},
+    "10,000 drops": {"random.drops": 10_000},
+    "48 drops": {},
+    "48 drops, 90 elements": {"array.shape": [9, 10]},
+    "4 drops, 90 elements, 60 users": {"random.drops": 4, "array.shape": [9, 10], "random.users": 60},
+    "1 drop, 16 x 16, 32 users": {"random.drops": 1, "array.shape": [16, 16], "random.users": 32},
+    "12 drops, 10 paths a user": {"paths": 10},
+    "12 drops, 100 paths a user": {"paths": 100},
+    "2,000 drops, --share pose": {"random.drops": 2000, "share": "pose"},
+}
+
+
+def conjugate_gradient(batch: Batch) -> float:
+    """One drop's WSR by pymanopt over pose, boresights and beamformers, from the unmoved array, and then WMMSE.
+
+    pymanopt has no cap, so a boresight is a free point of the plane, squeezed smoothly into the cap. Visibility is
+    a penalty.
+    """
+    import pymanopt
+    from pymanopt.manifolds import Euclidean, Product, SpecialOrthogonalGroup, Sphere
+
+    elements, users = batch.array.elements, batch.weights.shape[1]
+    manifold = Product([SpecialOrthogonalGroup(3), Euclidean(elements, 2), Sphere(elements, users, 2)])
+
+    def channel(pose: torch.Tensor, plane: torch.Tensor) -> torch.Tensor:
+        length = (plane.square().sum(-1, keepdim=True) + 1e-24).sqrt()
+        angle = batch.array.max_steer * length.tanh()
+        return batch.channel(pose, torch.cat([angle.sin() * plane / length, angle.cos()], -1))
+
+    @pymanopt.function.pytorch(manifold)
+    def cost(pose: torch.Tensor, plane: torch.Tensor, parts: torch.Tensor) -> torch.Tensor:
+        beams = torch.view_as_complex(parts.contiguous()) * batch.power**0.5
+        hidden = (1e-3 - batch.user_directions @ pose[:, 2]).clamp_min(0)
+        return 1e3 * hidden.square().sum() - rates(channel(pose, plane), beams, batch.noise).sum()
+
+    pose, boresights = batch.unmoved()
+    beams = torch.view_as_real(mrt(batch.channel(pose, boresights), 1.0).resolve_conj())[0]
+    optimizer = pymanopt.optimizers.ConjugateGradient(max_iterations=1000, verbosity=0)
+    start = [pose[0].numpy(), np.zeros((elements, 2)), beams.numpy()]
+    pose, plane, parts = map(
+        torch.from_numpy, optimizer.run(pymanopt.Problem(manifold, cost), initial_point=start).point
+    )
+    final, beams = channel(pose, plane), torch.view_as_complex(parts.contiguous())[None] * batch.power**0.5
+    torchra.optim.WMMSE([beams], final, power=batch.power, noise=batch.noise, max_iter=200).step()
+    candidates = (beams, torchra.beamform(final, batch.power, batch.noise))
+    return max(float(rates(final, candidate, batch.noise).sum()) for candidate in candidates)
+
+
+def methods(repeats: int, drops: int) -> Table:
+    scenario, found = torchra.load_scenario(DROPS)[:drops], {}
+    times: dict[str, list[float]] = {name: [] for name in METHODS}
+    # Repeats take turns, so that a slow spell of the machine does not fall on one method.
+    for repeat in range(repeats):
+        for name, arguments in METHODS.items():
+            if repeat == 0 or min(times[name]) < 10:
+                solution = torchra.solve(scenario, device="cpu", **arguments)
+                found[name] = solution.wsr.numpy()
+                times[name].append(solution.seconds)
+    began = time.perf_counter()
+    name = "pymanopt, conjugate gradient"
+    found[name] = np.array([conjugate_gradient(scenario[drop : drop + 1].batch()) for drop in range(drops)])
+    times[name] = [time.perf_counter() - began]
+    rows = [
+        (name, with_interval(wsr), with_interval(wsr - found["search"], "+"), f"{1e3 * min(times[name]) / drops:,.1f}")
+        for name, wsr in found.items()
+    ]
+    return Table(("method", "WSR", "against search", "ms a drop"), rows)
+
+
+def random_paths(folder: Path, paths: int) -> torchra.Scenario:
+    rng, shape = np.random.default_rng(0), (12, 6, paths)
+    direction = rng.normal(size=(*shape, 3)) + np.array([0, 2, -1])
+    np.savez(
+        folder / "paths.npz",
+        gain=1e-4 * (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / paths**0.5,
+        direction=direction / np.linalg.norm(direction, axis=-1, keepdims=True),
+        users_m=rng.uniform([-50, 10, 1], [50, 90, 2], (12, 6, 3)),
+        array_m=[0, 0, 50],
+        frequency_hz=2.4e9,
+    )
+    return torchra.load_scenario({"paths": {"file": folder / "paths.npz"}})
+
+
+def measure_size(name: str, threads: int) -> tuple[str, ...]:
+    torch.set_num_threads(threads)
+    keys = dict(SIZES[name])
+    share = keys.pop("share", None)
+    with tempfile.TemporaryDirectory() as folder:
+        scenario = random_paths(Path(folder), keys["paths"]) if "paths" in keys else torchra.load_scenario(DROPS, keys)
+    seconds: list[float] = []
+    while sum(seconds) < 8:
+        seconds.append(torchra.solve(scenario, share=share, device="cpu").seconds)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return name, f"{1e3 * float(np.mean(seconds)) / len(scenario):,.1f}", f"{peak:,.0f}"
+
+
+def scaling(threads: int) -> Table:
+    """Each size has a process of its own, so that the peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        rows = list(pool.map(measure_size, SIZES, [threads] * len(SIZES)))
+    return Table(("problem", "ms a drop", "peak MiB"), rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    commands = parser.add_subparsers(dest="what", required=True)
+    side_by_side = commands.add_parser("methods")
+    side_by_side.add_argument("--repeats", type=int, default=3)
+    side_by_side.add_argument("--drops", type=int, default=48, choices=range(2, 49), metavar="2..48")
+    commands.add_parser("scaling")
+    parser.add_argument("--threads", type=int, default=1)
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    table = methods(arguments.repeats, arguments.drops) if arguments.what == "methods" else scaling(arguments.threads)
+    print(table.markdown())
+
+
+if __name__ == "__main__":
+    main()

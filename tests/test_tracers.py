@@ -1,0 +1,154 @@
+"""Against the real Sionna RT and DeepMIMO. Without them these skip, except under CI."""
+
+import importlib
+import os
+
+import numpy as np
+import oracle
+import pytest
+import torch
+
+import torchra
+from torchra.io import from_deepmimo, from_sionna
+from torchra.model.angles import pose_to_angles
+
+MAST = [-30.0, -2.0, 20.0]
+USERS = [[10.0, 3.0, 1.5], [30.0, -4.0, 1.5], [-8.0, 5.0, 1.5], [0.0, 0.0, -20.0]]
+
+
+def needs(name):
+    return importlib.import_module(name) if os.environ.get("CI") else pytest.importorskip(name, exc_type=ImportError)
+
+
+@pytest.fixture(scope="module")
+def rt():
+    return needs("sionna.rt")
+
+
+def trace(rt, transmitters=((MAST, [0, 0, 0]),), rows=1, columns=1, pattern="iso", polarization="VH", synthetic=True):
+    scene = rt.load_scene(rt.scene.simple_street_canyon)
+    scene.frequency = 2.4e9
+    scene.tx_array = rt.PlanarArray(num_rows=rows, num_cols=columns, pattern=pattern, polarization=polarization)
+    scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+    for number, (position, orientation) in enumerate(transmitters):
+        scene.add(rt.Transmitter(f"tx{number}", position=position, orientation=orientation))
+    for number, position in enumerate(USERS):
+        scene.add(rt.Receiver(f"rx{number}", position=position))
+    return rt.PathSolver()(
+        scene, max_depth=2, refraction=False, samples_per_src=50_000, synthetic_array=synthetic
+    ), scene
+
+
+def sionna_channel(paths):
+    return paths.cir(normalize_delays=False, out_type="numpy")[0].sum((-2, -1)).reshape(len(USERS), -1)
+
+
+def assert_near(found, expected, share):
+    assert np.linalg.norm(np.asarray(found) - expected) < share * np.linalg.norm(expected)
+
+
+ELEMENTS = {
+    "array.pattern": "tr38901",
+    "array.polarization": "vertical",
+    "array.shape": [3, 2],
+    "array.normal": [1, 0, 0],
+}
+
+
+def test_a_tilted_and_rolled_array_has_sionnas_channel(rt):
+    problem = from_sionna(*trace(rt), 4, overrides={**ELEMENTS, "array.normal": [1, 0.3, -0.4], "array.roll_deg": 46})
+    solution = torchra.solve(problem, scheme="fixed", effort=0.1)
+    paths, _ = trace(rt, [(MAST, solution.sionna_orientation[0].tolist())], 2, 3, "tr38901", "V")
+    channel = problem.batch().channel(solution.pose, solution.boresights)[0]
+    assert_near(channel[:, solution.sionna_order], sionna_channel(paths), 1e-3)
+    assert solution.rates[0, 3] == 0
+
+
+def test_steered_elements_have_sionnas_channel_and_rate(rt):
+    problem = from_sionna(*trace(rt), 4, overrides=ELEMENTS)
+    solution = torchra.solve(problem)
+    elements = zip(
+        solution.element_positions[0].tolist(), solution.sionna_element_orientations[0].tolist(), strict=True
+    )
+    traced = sionna_channel(trace(rt, elements, pattern="tr38901", polarization="V")[0])
+    assert_near(problem.batch().channel(solution.pose, solution.boresights)[0], traced, 0.02)
+    assert oracle.rates(traced, solution.beamformers[0], problem.noise).sum() == pytest.approx(
+        solution.wsr.item(), rel=0.02
+    )
+
+
+def test_polarization_of_a_line_of_sight_is_sionnas(rt):
+    problem = torchra.load_scenario(
+        {"drops": [{"users_m": USERS[:3]}]}, {**ELEMENTS, "array.position_m": MAST, "array.shape": [1, 1]}
+    )
+    pose, boresights = oracle.random_geometry(problem, seed=3)
+    frame = pose @ torchra.model.frames.element_frames(boresights[:, 0])
+    paths, _ = trace(rt, [(MAST, pose_to_angles(frame)[0].tolist())], pattern="tr38901", polarization="V")
+    gains, delays = paths.cir(normalize_delays=False, out_type="numpy")
+    direct = [gains[user].ravel()[np.where(delays[user] < 0, 1, delays[user]).argmin()] for user in range(3)]
+    assert_near(problem.batch().channel(pose, boresights)[0, :, 0], np.array(direct), 2e-3)
+
+
+@pytest.mark.parametrize(("rows", "synthetic"), [(1, False), (2, True), (2, False)])
+def test_any_isotropic_array_gives_the_paths_of_its_centre(rt, rows, synthetic):
+    other = ([0.0, 0.0, 40.0], [0, 0, 0])
+    paths, scene = trace(rt, [other, (MAST, [0, 0, 0])], rows, rows, synthetic=synthetic)
+    found, expected = from_sionna(paths, scene, 4, transmitter=1), from_sionna(*trace(rt), 4)
+    np.testing.assert_allclose(found.array.position, MAST, atol=1e-5)
+    for name in ("gain", "gain_h"):
+        assert_near(getattr(found.drops, name).sum(-1), getattr(expected.drops, name).sum(-1).numpy(), 0.02)
+
+
+def test_grouping_and_saving(rt, tmp_path):
+    paths, scene = trace(rt, polarization="V")
+    problem = from_sionna(paths, scene, 3, save_as=tmp_path / "a.npz")
+    assert problem.drops.present.tolist() == [[True] * 3, [True, False, False]]
+    assert torch.equal(torchra.load_scenario({"paths": {"file": tmp_path / "a.npz"}}).drops.gain, problem.drops.gain)
+    assert from_sionna(paths, scene, [[2, 3, 0]], covered_only=True).drops.users.tolist() == [[USERS[2], USERS[0]]]
+    assert sorted(from_sionna(paths, scene, 4, seed=1).drops.users[0].tolist()) == sorted(USERS)
+    for groups, keywords, message in (([[4]], {}, "from 0 to 3"), (2, {"save_as": tmp_path / "a.npz"}, "exists")):
+        with pytest.raises(torchra.InputError, match=message):
+            from_sionna(paths, scene, groups, **keywords)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"pattern": "tr38901"}, "count twice"),
+        ({"polarization": "cross"}, "VH"),
+        ({"transmitters": [(MAST, [0, 0.3, 0])]}, "turned"),
+    ],
+)
+def test_traces_that_would_mislead_are_refused(rt, keywords, message):
+    with pytest.raises(torchra.InputError, match=message):
+        from_sionna(*trace(rt, **keywords), 2)
+
+
+def test_deepmimo(rt, tmp_path, monkeypatch):
+    deepmimo = needs("deepmimo")
+    from deepmimo.exporters.sionna_exporter import sionna_exporter
+
+    monkeypatch.chdir(tmp_path)
+    paths, scene = trace(rt, polarization="V")
+    solver = {"max_depth": 2, "samples_per_src": 50_000, "max_num_paths_per_src": 1_000_000, "synthetic_array": True}
+    solver |= {"los": True, "specular_reflection": True, "diffuse_reflection": False, "refraction": False}
+    sionna_exporter(scene, paths, solver, "canyon")
+    dataset = deepmimo.load(deepmimo.convert("canyon", overwrite=True, vis_scene=False))
+    keys = {"array.shape": [3, 2], "array.normal": [1, 0, 0], "array.directivity": 0}
+
+    def channel(problem):
+        batch = problem.with_pattern(lambda direction: torch.ones_like(direction[..., 0])).batch()
+        return batch.channel(*batch.unmoved())[0].numpy()
+
+    assert_near(
+        channel(from_deepmimo(dataset, 4, overrides=keys)), channel(from_sionna(paths, scene, 4, overrides=keys)), 1e-3
+    )
+
+    parameters = deepmimo.ChannelParameters(freq_domain=False, bs_antenna={"shape": np.array([3, 2])})
+    theirs = dataset.compute_channels(parameters)[:, 0].sum(-1)
+    # DeepMIMO counts elements in the opposite order, and takes phases from its first element and not the centre.
+    problem = from_deepmimo(dataset, 4, add_carrier_phase=False, overrides=keys)
+    corner = problem.array.start_pose @ problem.array.element_positions[-1]
+    problem.drops.gain.mul_(torch.exp(-1j * problem.array.wavenumber * (problem.drops.direction @ corner)))
+    assert_near(channel(problem)[:, ::-1], theirs, 1e-4)
+    assert not problem.drops.gain[0, 3].any()
