@@ -77,6 +77,11 @@ def test_tables_as_people_save_them(tmp_path, text):
     assert (drops.users.tolist(), drops.weights.tolist()) == (USERS, [[1, 2]])
 
 
+@pytest.mark.parametrize("number", ["1,230.5", "1.230,5", "1\xa0230,5", "1'230.5"])
+def test_thousands_separators_that_leave_no_doubt(tmp_path, number):
+    assert from_table(tmp_path, f"x;y;z\n{number};20;3\n").users.tolist() == [[[1230.5, 20, 3]]]
+
+
 def test_drops_of_a_table_keep_their_order(tmp_path):
     drops = from_table(tmp_path, "drop,x,y,z\n7,1,9,0\n2,2,9,0\n7.0,3,9,0\n")
     assert_close(drops.users[..., 0], torch.tensor([[1, 3], [2, torch.nan]]).double(), equal_nan=True)
@@ -90,6 +95,7 @@ def test_drops_of_a_table_keep_their_order(tmp_path):
         ("x (yd),y,z\n1,2,3\n", "unknown unit"),
         ("1,2,3\n", "header"),
         ("x,y,z\n", "no user"),
+        ("name,x,y,z\nA,1,2,3\nTotal,1,2,3\n", "line 3 is a total"),
         ("x,y,z,X\n1,2,3,4\n", "two columns"),
         ("x,y,z\n1,2,3\n4,nan,6\n", "line 3: y"),
         ("x,y,z\n1,2\n", "line 2: z is empty"),

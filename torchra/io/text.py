@@ -38,7 +38,7 @@ def read_text(path: Path, max_bytes: int) -> str:
         f"{path}: this is a workbook or an archive, not text; save it as CSV, or name a paths file under [paths]",
     )
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and 4 * data[:200].count(0) > len(data[:200]):
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")

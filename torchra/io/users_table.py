@@ -4,7 +4,6 @@ import csv
 import difflib
 import io
 import itertools
-import math
 import re
 import unicodedata
 import warnings
@@ -20,6 +19,7 @@ from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import MAX_TABLE_BYTES, check_size
 from torchra.io.point_sources import line_of_sight
 from torchra.io.schema import MAX_COORDINATE_M
+from torchra.io.table_numbers import NumberReader
 from torchra.io.text import read_text
 from torchra.model.propagation import PointSources
 
@@ -28,8 +28,7 @@ _TITLE_LINES = 50
 _METRES = {"": 1.0, "m": 1.0, "meter": 1.0, "meters": 1.0, "metre": 1.0, "metres": 1.0}
 _UNITS = {**_METRES, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048}
 _GEOGRAPHIC = {"lat", "latitude", "lon", "long", "lng", "longitude", "deg", "degrees"}
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "mean", "average"}
 
 Columns = dict[str, tuple[int, float]]
 """For each known column, its place in a row and the factor to SI units."""
@@ -40,11 +39,13 @@ def read_users(path: Path, elements: int) -> PointSources:
     text = read_text(path, MAX_TABLE_BYTES)
     header_line, delimiter, header = _find_header(text, path)
     columns = _columns(header, f"{path}: line {header_line}")
-    numbers = _NumberReader(path, delimiter)
+    numbers = NumberReader(path, delimiter)
     labels: dict[str, int] = {}
     values, drop_of = packed("d"), packed("q")
     for line, cells in _rows(text, delimiter, header_line, header, path):
         where = f"{path}: line {line}"
+        if not _TOTALS.isdisjoint(cell.strip(" :").casefold() for cell in cells):
+            raise InputError(f"{where} is a total or a mean, not a user; remove it")
         for name in ("x", "y", "z", "weight"):
             place, factor = columns.get(name, (None, 1.0))
             value = 1.0 if place is None else numbers.read(cells[place], line, name) * factor
@@ -183,43 +184,6 @@ def _label(cell: str) -> str:
         return str(Decimal(cell.strip().replace(",", ".")).normalize())
     except ArithmeticError:
         return " ".join(cell.split()).casefold()
-
-
-class _NumberReader:
-    """Reads numbers with either decimal mark, and refuses a file in which a mark may separate thousands."""
-
-    def __init__(self, path: Path, delimiter: str) -> None:
-        self._path, self._delimiter = path, delimiter
-        self._certain: dict[str, str] = {}
-        self._doubtful: dict[str, str] = {}
-
-    def read(self, cell: str, line: int, column: str) -> float:
-        text = cell.strip().lstrip("'")
-        if not text.isascii():
-            text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-")
-        plain = text.replace(",", ".")
-        if not _PLAIN_NUMBER.fullmatch(plain) or not math.isfinite(value := float(plain)):
-            fault = f"= '{cell[:40]}' is not a finite number; write one" if text else "is empty; write a number"
-            raise InputError(
-                f"{self._path}: line {line}: {column} {fault} such as 1234.5, with no unit or thousands separator"
-            )
-        mark = "," if "," in text else "." if "." in text else None
-        if mark and mark not in self._certain:
-            seen = self._doubtful if _MAYBE_GROUPED.fullmatch(text) else self._certain
-            seen.setdefault(mark, f"line {line}: {column} = '{text}'")
-        elif mark and mark not in self._doubtful and _MAYBE_GROUPED.fullmatch(text):
-            self._doubtful[mark] = f"line {line}: {column} = '{text}'"
-        return value
-
-    def check_marks(self) -> None:
-        for mark, example in self._doubtful.items():
-            other = "," if mark == "." else "."
-            usual = mark == "." and self._delimiter != ";"
-            require(
-                other not in self._certain and other not in self._doubtful and (usual or mark in self._certain),
-                f"{self._path}: {example} is ambiguous: '{mark}' may be a decimal mark or separate thousands; "
-                "use one decimal mark throughout, no thousands separator, and not exactly three decimals",
-            )
 
 
 def _pad(rows: np.ndarray, drop_of: np.ndarray, elements: int, path: Path) -> PointSources:
