@@ -1,6 +1,6 @@
 """Traces Florence with Sionna RT, optimizes an array on the paths, and checks each design by tracing it again.
 
-    python examples/sionna_round_trip.py [--drops 8] [--save city.paths.npz]
+    python examples/sionna_round_trip.py [--drops 5] [--save city.paths.npz]
 
 Needs the `sionna` extra.
 """
@@ -77,7 +77,7 @@ def traced_wsr(scene, scenario, solution, samples):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--drops", type=int, default=8)
+    parser.add_argument("--drops", type=int, default=5)
     parser.add_argument("--samples", type=int, default=1_000_000, help="rays shot from each transmitter")
     parser.add_argument("--save", help="only trace, and write this paths file")
     arguments = parser.parse_args()

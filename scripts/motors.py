@@ -58,7 +58,7 @@ def study(scenario: Scenario) -> tuple[dict[str, Solution], dict[str, float]]:
         designs[f"shared {share}"] = execute(new, make_plan(new, scheme=scheme), start=(shared.pose[:1], boresights))
         on_fitted[share] = float(shared.wsr.mean())
     designs["everything per drop"] = each = torchra.solve(new)
-    run = Run(replace(new, first_drop=0), each, {})
+    run = Run(new, each, {})
     for kind in ("step", "error"):
         for degrees in (1, 2, 5):
             step, error = (math.radians(degrees) * (kind == name) for name in ("step", "error"))

@@ -172,6 +172,15 @@ def test_every_constant_of_ao_has_an_effect(name):
     assert not torch.equal(one, other)
 
 
+@pytest.mark.parametrize("power_dbm", [-40, -80])
+def test_at_a_vanishing_snr_search_serves_the_strongest_user(power_dbm):
+    with pytest.warns(torchra.InputWarning):
+        problem = oracle.scenario(3, radio__power_dbm=power_dbm - 10, random__clusters=0)
+    distance = (problem.drops.users - problem.array.centre).norm(dim=-1).amin(-1)
+    snr = 9 * 18 * (problem.array.wavelength / (4 * math.pi * distance)) ** 2 * problem.power / problem.noise
+    assert_close(torchra.solve(problem).wsr, snr.log1p() / math.log(2), rtol=5e-3, atol=0)
+
+
 def test_search_is_ahead_of_the_others():
     problem = oracle.scenario(6)
     wsr = {scheme: torchra.solve(problem, scheme=scheme).wsr for scheme in SCHEMES}

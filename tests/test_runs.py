@@ -17,6 +17,7 @@ from torch.testing import assert_close
 import torchra
 from torchra.io import load_run, save_run
 from torchra.io.output import write_csv
+from torchra.report.board import Board
 from torchra.report.curves import TAGS
 
 SMALL = ("--set", "random.drops=3", "--effort", 0.2)
@@ -160,6 +161,14 @@ def test_mistakes_get_one_message_and_write_nothing(cli, tmp_path, arguments, me
     assert (code, out, len(error.splitlines())) == (2, "", 1)
     assert message in error
     assert contents(tmp_path) == {"scenario.json": b"{}"}
+
+
+def test_a_log_that_cannot_be_written_does_not_stop_the_solve(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.warns(torchra.InputWarning, match="log is incomplete"):
+        board = Board(tmp_path / "file" / "log")
+    solution = torchra.solve(oracle.scenario(1), effort=0.1, observer=board)
+    assert board.curves.merged()[2][-1, 0] == pytest.approx(solution.wsr.item())
 
 
 def test_a_strangers_summary_is_not_a_run(cli, tmp_path):

@@ -25,9 +25,7 @@ class Options(BaseModel):
 
 
 class SearchOptions(Options):
-    starts: int | None = Field(
-        None, ge=1, le=100_000, description="starts a drop at effort 1; by default from its size"
-    )
+    starts: int | None = Field(None, ge=1, le=10_000, description="starts a drop at effort 1; by default from its size")
 
 
 class AOOptions(Options):

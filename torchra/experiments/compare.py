@@ -53,11 +53,11 @@ def compare(
     folder = ResultFolder(path, "comparison", _FILES, force)
     entries, summaries = [], {}
     for contender, plan in zip(contenders, plans, strict=True):
-        with Board(path / "tensorboard" / contender.name) as board:
-            solution = solve_on_board(scenario, plan, board, watch(contender.name) if watch else None)
-            if solution.interrupted:
-                break
-            board.finish({**solution.settings, **describe(scenario)}, board_results(solution))
+        board = Board(path / "tensorboard" / contender.name)
+        solution = solve_on_board(scenario, plan, board, watch(contender.name) if watch else None)
+        if solution.interrupted:
+            break
+        board.finish({**solution.settings, **describe(scenario)}, board_results(solution))
         entries.append(_Entry(contender, drop_results(solution), solution.seconds, board.curves))
         summaries[contender.name] = summarize(scenario, solution)
     if not entries:
@@ -143,6 +143,9 @@ def _plot(path: Path, entries: Sequence[_Entry], drops: int) -> None:
         left, by_iteration, "Iteration (AO: round; others: step)", WSR_LABEL, f"Mean of {drops:,} drops", legend=False
     )
     draw_series(right, by_time, "Time a drop (ms)", "")
+    # A slope between two reports would show values that were never measured.
+    for line in (*left.lines, *right.lines):
+        line.set_drawstyle("steps-post")
     left.set_xscale("symlog", linthresh=1, linscale=0.4)
     left.set_xlim(left=0)
     right.set_xscale("log")

@@ -133,7 +133,7 @@ class Evaluator:
 def _recomputed(scenario: Scenario, saved: Solution) -> Solution:
     pieces = []
     for chunk in scenario.for_scheme(saved.settings["scheme"]).chunks():
-        rows = slice(chunk.first_drop, chunk.first_drop + len(chunk))
+        rows = scenario.rows_of(chunk)
         pieces.append(chunk.batch().rates(saved.pose[rows], saved.boresights[rows], saved.beamformers[rows]))
     rates = torch.cat(pieces)
     return replace(saved, rates=rates, wsr=(rates * scenario.drops.weights).sum(-1))

@@ -12,7 +12,7 @@ from torchra.io.output import MARKERS, ResultFolder, write_csv, write_json
 from torchra.io.run import versions
 from torchra.model.solution import Solution
 from torchra.model.statistics import half_width
-from torchra.report.plots import WSR_LABEL, Series, draw_series, new_figure, save_figure
+from torchra.report.plots import WSR_LABEL, Series, draw_series, legend_above, new_figure, save_figure
 from torchra.report.tables import Table, with_interval
 
 _LABELS = {
@@ -87,25 +87,15 @@ def _record(design: Solution, built: Solution) -> dict[str, Any]:
 
 def _plot(path: Path, designs: Mapping[str, Solution]) -> None:
     figure, shares = new_figure(10, 4), np.linspace(0, 1, 501)
-
-    def distributions(samples: list[np.ndarray]) -> list[Series]:
-        return [
-            Series(
-                f"{_LABELS[name]} (mean {values.mean():.2f})",
-                np.quantile(values, shares, method="inverted_cdf"),
-                shares,
-                None,
-                number,
-                number,
-            )
+    panels = (
+        ([design.wsr.numpy() for design in designs.values()], WSR_LABEL, "Share of drops below"),
+        ([user_rates(design) for design in designs.values()], "User rate (bit/s/Hz)", "Share of users below"),
+    )
+    for axes, (samples, x_label, y_label) in zip(figure.subplots(1, 2), panels, strict=True):
+        curves = [
+            Series(_LABELS[name], np.quantile(values, shares, method="inverted_cdf"), shares, None, number, number)
             for number, (name, values) in enumerate(zip(designs, samples, strict=True))
         ]
-
-    drops, users = figure.subplots(1, 2)
-    draw_series(
-        drops, distributions([design.wsr.numpy() for design in designs.values()]), WSR_LABEL, "Share of drops below"
-    )
-    draw_series(
-        users, distributions(list(map(user_rates, designs.values()))), "User rate (bit/s/Hz)", "Share of users below"
-    )
+        draw_series(axes, curves, x_label, y_label, legend=False)
+    legend_above(figure, curves, len(curves))
     save_figure(figure, path)

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.image import imread
 
 from torchra.io.resolved import describe
 from torchra.io.run import PICTURE_FILE, claim_run_folder, write_run
@@ -12,6 +13,8 @@ from torchra.methods.solve import execute
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Progress, Solution
 from torchra.report.board import Board
+from torchra.report.picture import draw_run
+from torchra.report.plots import save_figure
 
 
 def solve_on_board(scenario: Scenario, plan: Plan, board: Board, observer: Observer | None) -> Solution:
@@ -35,15 +38,10 @@ def solve_into_folder(
 ) -> tuple[Solution, dict[str, Any]]:
     """Returns the solution and the run's summary. The numbers are saved before anything is drawn."""
     folder = claim_run_folder(path, scenario, force=force, mat=mat)
-    with Board(path) as board:
-        solution = solve_on_board(scenario, plan, board, observer)
-        summary = write_run(folder, scenario, solution, mat=mat)
-        from matplotlib.image import imread
-
-        from torchra.report.picture import draw_run
-        from torchra.report.plots import save_figure
-
-        save_figure(draw_run(scenario, solution, board.curves, name), path / PICTURE_FILE, dpi=110)
-        picture = np.asarray(imread(path / PICTURE_FILE))[..., :3]
-        board.finish({**solution.settings, **describe(scenario)}, board_results(solution), picture)
+    board = Board(path)
+    solution = solve_on_board(scenario, plan, board, observer)
+    summary = write_run(folder, scenario, solution, mat=mat)
+    save_figure(draw_run(scenario, solution, board.curves, name), path / PICTURE_FILE, dpi=110)
+    picture = np.asarray(imread(path / PICTURE_FILE))[..., :3]
+    board.finish({**solution.settings, **describe(scenario)}, board_results(solution), picture)
     return solution, summary

@@ -23,9 +23,9 @@ def report_sweep(sweep: Sweep, cells: Sequence[Cell], path: Path) -> Table:
         for number, cell in enumerate(cells):
             wsr, served, contender = cell.results["wsr"], cell.results["users_served"].mean(), cell.contender
             point = {key: shown(value) for key, value in cell.point.items()}
-            with Board(path / "tensorboard" / f"point{number // len(sweep.contenders)}-{contender.name}") as board:
-                results = {"wsr": wsr.mean(), "users_served": served, "seconds": float(cell.results["seconds"])}
-                board.finish({**point, "method": contender.method, "scheme": contender.scheme}, results)
+            board = Board(path / "tensorboard" / f"point{number // len(sweep.contenders)}-{contender.name}")
+            results = {"wsr": wsr.mean(), "users_served": served, "seconds": float(cell.results["seconds"])}
+            board.finish({**point, "method": contender.method, "scheme": contender.scheme}, results)
             rows.append(
                 (*map(str, point.values()), contender.method, contender.scheme, with_interval(wsr), f"{served:.2f}")
             )

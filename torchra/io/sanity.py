@@ -23,11 +23,10 @@ def check_scenario(scenario: Scenario, source: str) -> None:
         f'{source}: polarization = "vertical" needs the paths of both transmit polarizations, and gain_h is missing; '
         'trace with polarization "VH", or add a gain_h of zeros to assume that paths keep their polarization',
     )
-    strongest = 0.0
+    snr = 0.0
     for chunk in scenario.chunks():
         _check_drops(chunk, source)
-        strongest = max(strongest, float(chunk.batch().path_power().max()))
-    snr = strongest * scenario.array.elements * scenario.power / scenario.noise
+        snr = max(snr, float(chunk.batch().best_snr().max()))
     snr_db = 10 * math.log10(snr) if snr > 0 else -math.inf
     units = "check that power_dbm and noise_dbm are in dBm, positions in metres and gains linear amplitudes"
     require(

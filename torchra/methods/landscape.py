@@ -82,6 +82,10 @@ class Landscape:
         self._shared = task.plan.share is not None
         self._stiffness = stiffness * (len(batch) if self._shared else 1) if task.keeps_users_in_front else 0.0
         weights = relative_weights(batch.counted_weights(), (0, 1) if self._shared else (1,))
+        if task.plan.maximizes_wsr:
+            # Below 0 dB the rates shrink with the SNR, and would sink under the tolerance.
+            snr = batch.best_snr().unsqueeze(-1)
+            weights = weights / (snr.max() if self._shared else snr).clamp(1e-12, 1)
         self._fixed_channels: dict[int, Tensor] = {}
         self._tiles = list(self._cut(batch, weights))
 

@@ -13,7 +13,7 @@ from torchra.methods.adam import adam
 from torchra.methods.ao import alternate
 from torchra.methods.plan import Plan, make_plan
 from torchra.methods.search import search
-from torchra.methods.task import Monitor, Outcome, Task, chunk_terms, drop_terms, rows_of
+from torchra.methods.task import Monitor, Outcome, Task, chunk_terms, drop_terms, rows_or_shared
 from torchra.methods.two_user import design_for_two
 from torchra.model.downlink import squared_magnitude
 from torchra.model.objectives import proportional_fairness
@@ -80,12 +80,11 @@ def execute(
     began, scenario = time.perf_counter(), scenario.for_scheme(plan.scheme)
     fields: dict[str, Tensor] = {}
     for chunk in [scenario] if plan.share else scenario.chunks(drop_terms(plan)):
-        first = chunk.first_drop - scenario.first_drop
-        rows, monitor = (
-            slice(first, first + len(chunk)),
-            Monitor(observer, range(first, first + len(chunk)), len(scenario)),
+        rows = scenario.rows_of(chunk)
+        monitor = Monitor(observer, range(rows.start, rows.stop), len(scenario))
+        task = _make_task(
+            chunk, plan, monitor, start and (rows_or_shared(start[0], rows), rows_or_shared(start[1], rows))
         )
-        task = _make_task(chunk, plan, monitor, start and (rows_of(start[0], rows), rows_of(start[1], rows)))
         for name, values in _rate(task, _METHODS[plan.method](task)).items():
             if name not in fields:
                 fields[name] = torch.empty(len(scenario), *values.shape[1:], dtype=values.dtype, device="cpu")

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchra.manifolds import SphericalCap
 from torchra.manifolds.vectors import unit
 from torchra.methods.landscape import Candidates
-from torchra.methods.task import Task
+from torchra.methods.task import USUAL_STARTS, Task
 from torchra.methods.tournament import Round
 from torchra.model.frames import pose_from_normal
 from torchra.model.objectives import relative_weights
@@ -23,7 +23,7 @@ _MOST_SWITCHES = 32
 # How far, in radians, a normal or a boresight strays from its aim.
 _JITTER = 0.2
 # Tuned on random drops of several kinds. A shared design is one large problem, which needs fewer and longer runs.
-_ROUNDS = (Round(36, 8), Round(10, 8), Round(3, 10), Round(1, 22))
+_ROUNDS = (Round(USUAL_STARTS, 8), Round(10, 8), Round(3, 10), Round(1, 22))
 _SHARED_ROUNDS = (Round(16, 40), Round(6, 50), Round(2, 60), Round(1, 60))
 
 

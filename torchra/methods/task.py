@@ -17,6 +17,8 @@ from torchra.model.solution import Observer, Progress, StopReason
 from torchra.model.visibility import nearest_visible_pose
 from torchra.optim.frank_wolfe import cap_oracle
 
+USUAL_STARTS = 36
+
 RateModel = Callable[[Batch, Tensor, Tensor], Tensor]
 """A batch, its channel (D, K, M) and a signal (D, ...), such as beamformers, to rates (D, K)."""
 
@@ -33,7 +35,8 @@ def chunk_terms(device: torch.device) -> int:
 def drop_terms(plan: Plan) -> int:
     """The size of a chunk of drops. Methods with many starts a drop take fewer drops at once."""
     many_starts = plan.method == "search" or getattr(plan.options, "formulation", None) == "dual"
-    return int(chunk_terms(plan.device) / (8 * max(1, plan.effort) if many_starts else 4))
+    load = plan.effort * (getattr(plan.options, "starts", None) or USUAL_STARTS) / USUAL_STARTS
+    return int(chunk_terms(plan.device) / (8 * max(1, load) if many_starts else 4))
 
 
 class Outcome(NamedTuple):
@@ -102,10 +105,9 @@ class Task:
     def parts(self, terms: int) -> Iterator[tuple[slice, "Task"]]:
         """The task in pieces of bounded size."""
         for chunk in self.scenario.chunks(terms):
-            first = chunk.first_drop - self.scenario.first_drop
-            rows = slice(first, first + len(chunk))
+            rows = self.scenario.rows_of(chunk)
             batch = self.batch if len(chunk) == len(self) else chunk.batch(self.plan.device)
-            pose, boresights = rows_of(self.pose, rows), rows_of(self.boresights, rows)
+            pose, boresights = rows_or_shared(self.pose, rows), rows_or_shared(self.boresights, rows)
             yield rows, replace(self, scenario=chunk, batch=batch, pose=pose, boresights=boresights)
 
     def side_task(self, scheme: str, pose: Tensor, boresights: Tensor) -> "Task":
@@ -144,6 +146,6 @@ class Task:
         return wsr.detach(), *pair_correlation(channel.detach()), gap
 
 
-def rows_of(tensor: Tensor, rows: slice | Tensor) -> Tensor:
+def rows_or_shared(tensor: Tensor, rows: slice | Tensor) -> Tensor:
     """The rows of a tensor that has one for each drop, or the whole of one that all drops share."""
     return tensor if len(tensor) == 1 else tensor[rows]

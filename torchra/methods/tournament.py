@@ -13,8 +13,8 @@ from torchra.model.batch import Batch
 from torchra.model.duality import dual_rates
 from torchra.model.patterns import CosinePattern, SoftEdgePattern
 
-# Above this SNR, float32 rounds away the identity in I + B B^H.
-_FLOAT32_SNR = 1e5
+# Outside these SNRs, float32 rounds away one of the terms of I + B B^H.
+_FLOAT32_SNR = (0.1, 1e5)
 
 
 class Round(NamedTuple):
@@ -58,10 +58,9 @@ MakeClimber = Callable[[Stage], Climber]
 
 
 def dual_formulation(task: Task) -> Formulation:
-    batch = task.batch
-    snr = float(batch.path_power().max()) * batch.array.elements * batch.power / batch.noise
+    snr = task.batch.best_snr()
     # Other objectives weigh tiny rates, which float32 cannot tell from 0.
-    in_float64 = snr > _FLOAT32_SNR or not task.plan.maximizes_wsr
+    in_float64 = bool((snr != snr.clamp(*_FLOAT32_SNR)).any()) or not task.plan.maximizes_wsr
 
     def uplink_rates(batch: Batch, channel: Tensor, amplitudes: Tensor) -> Tensor:
         if in_float64:

@@ -59,6 +59,10 @@ class Batch:
         gains = [gain for gain in (self.rays.gain, self.rays.gain_h) if gain is not None]
         return torch.cat(gains, -1).abs().square().sum(-1).flatten(1)
 
+    def best_snr(self) -> Tensor:
+        """(D,): the SNR of each drop's strongest user at full power, with isotropic elements."""
+        return self.path_power().amax(-1) * (self.array.elements * self.power / self.noise)
+
     def counted_weights(self) -> Tensor:
         """The weights (D, K), with 0 for a user that has no path."""
         return self.weights * (self.path_power() > 0)

@@ -68,6 +68,11 @@ class Scenario:
         for index in range(count):
             yield self[index * len(self) // count : (index + 1) * len(self) // count]
 
+    def rows_of(self, chunk: "Scenario") -> slice:
+        """Where a slice of this scenario lies in it."""
+        first = chunk.first_drop - self.first_drop
+        return slice(first, first + len(chunk))
+
     def with_pattern(self, pattern: Pattern) -> "Scenario":
         """The same scenario with other elements: `pattern` maps directions (..., 3) to power gains (...)."""
         return replace(self, array=replace(self.array, pattern=checked_pattern(pattern)))

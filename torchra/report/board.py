@@ -1,22 +1,21 @@
 """TensorBoard event files."""
 
 import time
+import uuid
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
 
 from torchra.errors import InputWarning
 from torchra.io.output import EVENT_SUFFIX
 from torchra.model.solution import Progress
 from torchra.report.curves import TAGS, Curves
-
-_FLUSH_SECONDS = 2
 
 
 class Board:
@@ -24,61 +23,54 @@ class Board:
 
     While drops are solved in several chunks there is no mean over all of them yet, so the live curves are those of
     the current chunk, under `live/`, and the usual tags follow at the end.
+
+    `SummaryWriter` is not used: its thread dies with a traceback on a full disk, and its hyperparameters start a
+    second file, after which a running TensorBoard no longer reads the first.
     """
 
     def __init__(self, folder: Path) -> None:
         self.curves = Curves()
-        self._folder, self._failed, self._live_points, self._began = folder, False, 0, time.time()
-        self._writer = SummaryWriter(str(folder), flush_secs=_FLUSH_SECONDS, filename_suffix=EVENT_SUFFIX)
+        self._failed, self._live_points, self._began = False, 0, time.time()
+        self._path = folder / f"events.out.tfevents.{self._began:.0f}.{uuid.uuid4().hex[:8]}{EVENT_SUFFIX}"
+        self._append([Event(wall_time=self._began, file_version="brain.Event:2")])
 
-    @contextmanager
-    def _logging(self) -> Iterator[None]:
+    def _append(self, events: Iterable[Event]) -> None:
+        if self._failed:
+            return
         try:
-            yield
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            with self._path.open("ab") as stream:
+                for event in events:
+                    RecordWriter(stream).write(event.SerializeToString())
         except OSError as error:
             self._failed = True
-            warnings.warn(f"{self._folder}: the TensorBoard log is incomplete ({error})", InputWarning, stacklevel=2)
+            message = f"{self._path.parent}: the TensorBoard log is incomplete ({error.strerror})"
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    def _write(self, summaries: Iterable[Any], step: int = 0, at: float | None = None) -> None:
+        self._append(Event(wall_time=at or time.time(), step=step, summary=entry) for entry in summaries)
 
     def __call__(self, progress: Progress) -> None:
         means = self.curves.add(progress)
-        if means is None or self._failed:
+        if means is None:
             return
-        whole = len(progress.drops) == progress.total_drops
-        with self._logging():
-            for tag, value in zip(TAGS, means, strict=True):
-                if whole:
-                    self._writer.add_scalar(tag, value, progress.iteration)
-                else:
-                    self._writer.add_scalar(f"live/{tag}", value, self._live_points)
-        self._live_points += not whole
+        if len(progress.drops) == progress.total_drops:
+            self._write(map(summary.scalar, TAGS, means), progress.iteration)
+        else:
+            self._write(map(summary.scalar, [f"live/{tag}" for tag in TAGS], means), self._live_points)
+            self._live_points += 1
 
     def finish(
         self, settings: Mapping[str, Any], results: Mapping[str, float], picture: np.ndarray | None = None
     ) -> None:
         """Adds the hyperparameters, the final `results` and an RGB `picture` (height, width, 3)."""
-        if self._failed:
-            return
-        with self._logging():
-            if self._live_points:
-                for iteration, seconds, means in zip(*self.curves.merged(), strict=True):
-                    for tag, value in zip(TAGS, means, strict=True):
-                        self._writer.add_scalar(tag, value, iteration, walltime=self._began + seconds)
-            if picture is not None:
-                self._writer.add_image("design", picture, dataformats="HWC")
-            metrics = {f"result/{name}": value for name, value in results.items()}
-            # `add_hparams` would start a second event file, after which a running TensorBoard drops the first.
-            assert self._writer.file_writer is not None
-            for summary in hparams(_flatten(settings), metrics):
-                self._writer.file_writer.add_summary(summary)
-            for tag, value in metrics.items():
-                self._writer.add_scalar(tag, value, 0)
-
-    def __enter__(self) -> "Board":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        with suppress(OSError):
-            self._writer.close()
+        if self._live_points:
+            for iteration, seconds, means in zip(*self.curves.merged(), strict=True):
+                self._write(map(summary.scalar, TAGS, means), iteration, self._began + seconds)
+        if picture is not None:
+            self._write([summary.image("design", picture, dataformats="HWC")])
+        metrics = {f"result/{name}": value for name, value in results.items()}
+        self._write([*summary.hparams(_flatten(settings), metrics), *map(summary.scalar, metrics, metrics.values())])
 
 
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -81,6 +81,20 @@ def draw_series(
         axes.legend(lines, labels, fontsize=8.5, framealpha=0.85, edgecolor="none", handlelength=2.8, **place)
 
 
+def legend_above(figure: Figure, curves: Sequence[Series], columns: int) -> None:
+    """The legend of the first axes' `curves`, where it can hide none of them."""
+    labels = [literal(curve.label) for curve in curves]
+    figure.legend(
+        figure.axes[0].lines,
+        labels,
+        loc="outside upper center",
+        ncols=columns,
+        fontsize=9,
+        frameon=False,
+        handlelength=2.8,
+    )
+
+
 def save_figure(figure: Figure, path: Path, dpi: int = 200) -> None:
     # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
     with atomic(path) as partial, matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():

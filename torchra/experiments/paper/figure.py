@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchra.io.output import write_csv
-from torchra.report.plots import Series, draw_series, new_figure, save_figure
+from torchra.report.plots import Series, draw_series, legend_above, new_figure, save_figure
 
 
 class Plot(NamedTuple):
@@ -19,8 +19,9 @@ class Plot(NamedTuple):
     curves: Sequence[Series]
 
     def save(self, folder: Path) -> None:
-        figure = new_figure(4.9, 3.7)
-        draw_series(figure.subplots(), self.curves, self.x_label, self.y_label)
+        figure = new_figure(5, 4)
+        draw_series(figure.subplots(), self.curves, self.x_label, self.y_label, legend=False)
+        legend_above(figure, self.curves, 3 if len(self.curves) in (3, 5) else 2)
         save_figure(figure, folder / f"{self.name}.png", dpi=300)
         save_figure(figure, folder / f"{self.name}.pdf")
         rows = [

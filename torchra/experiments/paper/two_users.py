@@ -65,7 +65,14 @@ def figure_2() -> Findings:
             Claim(f"First null of {side} x {side} at {stated:g}°", abs(null - stated) < 0.1, f"found at {null:.2f}°")
         )
     return [
-        Plot("fig2", _SEPARATION, "Least correlation |rho| over poses", "separation_deg", "correlation", curves)
+        Plot(
+            "fig2",
+            _SEPARATION,
+            "Least correlation |\N{GREEK SMALL LETTER RHO}| over poses",
+            "separation_deg",
+            "correlation",
+            curves,
+        )
     ], claims
 
 
@@ -116,7 +123,14 @@ def figure_3() -> Findings:
     ]
     correlations = [Series("Proposed pose", _ANGLES, turned), Series("Fixed pose", _ANGLES, fixed, None, 1, 1)]
     return [
-        Plot("fig3a", _SEPARATION, "Correlation |rho|", "separation_deg", "correlation", correlations),
+        Plot(
+            "fig3a",
+            _SEPARATION,
+            "Correlation |\N{GREEK SMALL LETTER RHO}|",
+            "separation_deg",
+            "correlation",
+            correlations,
+        ),
         Plot("fig3b", _SEPARATION, WSR_LABEL, "separation_deg", "wsr", rates),
     ], claims
 
