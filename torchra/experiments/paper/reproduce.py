@@ -17,6 +17,8 @@ from torchra.report.tables import Table
 _TWO_USERS = {2: two_users.figure_2, 3: two_users.figure_3, 4: two_users.figure_4}
 FIGURES = (*_TWO_USERS, *STUDIES)
 _DROPS, _QUICK_DROPS = 100, 8
+# Short inner loops cost AO several percent at high power, which must not count against the paper's claims.
+_FULL_AO = {"rounds": 50, "short_share": 1}
 _CLAIM_COLUMNS = ("figure", "claim", "verdict", "evidence")
 
 
@@ -41,11 +43,12 @@ class Reproduction:
         elif path.is_dir():
             require(not any(path.glob("[!.]*")), f"{path}: it holds other work; choose an empty folder")
         self._sweeps = {}
+        options = _FULL_AO if method == "ao" and not quick else {}
         for number in self._figures:
             require(number in FIGURES, f"there is no figure {number} to reproduce; choose from 2 to 9")
             if study := STUDIES.get(number):
                 vary = {**study.vary, next(iter(study.vary)): study.quick} if quick else study.vary
-                contenders = make_contenders([method], study.schemes, **common)
+                contenders = make_contenders([method], study.schemes, options, **common)
                 sweep = Sweep(None, vary, contenders, {"random.drops": drops, **(study.fixed or {})}, trace=study.trace)
                 self._sweeps[number] = PreparedSweep(sweep, path / "sweeps" / f"fig{number}")
 
