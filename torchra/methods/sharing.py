@@ -28,12 +28,10 @@ def fit_shared(task: Task, make_climber: MakeClimber) -> tuple[Candidates, Tenso
     sample = _sample(task)
     scout, converged = play(sample, random_starts(sample, rounds[0].starts), rounds, formulation, make_climber)
     pose, boresights = exact_geometry(task, scout.pose[0], scout.boresights[0])
-    if len(sample) == len(task):
-        best = Candidates(pose[None], boresights[None], scout.signal)
-    else:
-        best = Candidates(
-            pose[None], boresights[None] if task.plan.share == "geometry" else best.boresights, best.signal
-        )
+    # What the sample found for its own drops carries over only if it is all of them.
+    whole = len(sample) == len(task)
+    boresights = boresights[None] if whole or task.plan.share == "geometry" else best.boresights
+    best = Candidates(pose[None], boresights, scout.signal if whole else best.signal)
     for sweep in range(_SWEEPS):
         begin, middle, end = (0.2 + 0.8 * (sweep + part) / _SWEEPS for part in (0, 0.5, 1))
         best = _search_each_drop(task, best, make_climber, f"sweep {sweep}", (begin, middle))

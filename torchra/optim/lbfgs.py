@@ -108,15 +108,7 @@ class RiemannianLBFGS(RowOptimizer):
                 else:
                     made, inner = move * taken, space.inner_at(end)
                     pairs = [(space.transport(point, made, s), space.transport(point, made, y), r) for s, y, r in pairs]
-                    shift, change = (
-                        space.transport(point, move, move),
-                        trial_slope - space.transport(point, move, slope),
-                    )
-                    # A rejected trial's pair is carried back to where the row stays.
-                    shift, change = (
-                        space.transport(trial, shift * (taken - 1), v).nan_to_num_(0.0, 0.0, 0.0)
-                        for v in (shift, change)
-                    )
+                    shift, change = _carried_pair(space, point, move, trial, slope, trial_slope, taken)
                 bend, change_norm = inner(shift, change), inner(change * scaling, change)
                 convex = finite & (bend > 1e-6 * (change_norm * inner(shift / scaling, shift)).sqrt_() + 1e-30)
                 pairs = [*pairs, (shift, change, torch.where(convex, 1 / bend, 0))][-options["history_size"] :]
@@ -167,6 +159,16 @@ def _direction(slope: Tensor, pairs: list[Any], guess: Tensor, inner: Callable[[
     for (shift, change, weight), amount in zip(pairs, reversed(amounts), strict=True):
         direction.addcmul_(shift, amount.addcmul_(inner(change, direction), weight, value=-1))
     return direction
+
+
+def _carried_pair(
+    space: RowProduct, point: Tensor, move: Tensor, trial: Tensor, slope: Tensor, trial_slope: Tensor, taken: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The step and the change of the gradient, as tangents at the trial, or back at `point` if it was rejected."""
+    shift = space.transport(point, move, move)
+    change, back = trial_slope - space.transport(point, move, slope), shift * (taken - 1)
+    shift, change = (space.transport(trial, back, vector).nan_to_num_(0.0, 0.0, 0.0) for vector in (shift, change))
+    return shift, change
 
 
 def _choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
