@@ -82,10 +82,10 @@ class Evaluator:
         if share or scenario is not None:
             try:
                 self._per_drop = make_plan(self._scenario, **settings)
-            except HiddenUsersError as error:
+            except HiddenUsersError as cause:
                 if not share:
                     raise
-                warnings.warn(f"the design with nothing shared is left out: {error}", InputWarning, stacklevel=2)
+                warnings.warn(f"the design with nothing shared is left out: {cause}", InputWarning, stacklevel=2)
         self._rest: Plan | None = None
         if share and scenario is not None:
             left = "boresight" if share == "pose" and scheme in STEERS_ELEMENTS else "fixed"
