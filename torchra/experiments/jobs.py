@@ -17,6 +17,7 @@ from torchra.methods.solve import execute
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Progress
 from torchra.options import STEERS_ELEMENTS, method_options
+from torchra.report.curves import hold_last
 from torchra.version import VERSION
 
 JobResult = dict[str, np.ndarray]
@@ -81,6 +82,5 @@ def run_job(message: bytes, version: str) -> JobResult:
 
 def join_traces(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of iterations (T,) and WSR (T, D) side by side; drops that have stopped keep their last value."""
-    iterations = np.unique(np.concatenate([own for own, _ in parts]))
-    held = [trace[np.maximum(np.searchsorted(own, iterations, side="right") - 1, 0)] for own, trace in parts]
+    iterations, held = hold_last(parts)
     return iterations, np.concatenate(held, axis=1)

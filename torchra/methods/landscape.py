@@ -11,6 +11,7 @@ from torchra.manifolds import SO3, SphericalCap
 from torchra.methods.task import RateModel, Task, chunk_terms
 from torchra.model.batch import Batch
 from torchra.model.objectives import relative_weights
+from torchra.model.scenario import even_slices
 
 # The penalty begins this far, in the cosine, before a user is hidden.
 _VISIBILITY_MARGIN = 1e-3
@@ -98,9 +99,9 @@ class Landscape:
         capacity = max(
             1, chunk_terms(device) // (max(batch.array.elements, weights.shape[1]) * batch.rays.direction.shape[1])
         )
-        for drops in _even_slices(len(batch), capacity):
+        for drops in even_slices(len(batch), capacity):
             index, repeated = torch.arange(drops.start, drops.stop, device=device), {}
-            for group in _even_slices(starts, max(1, capacity // len(index))):
+            for group in even_slices(starts, max(1, capacity // len(index))):
                 count = group.stop - group.start
                 if count not in repeated:
                     repeated[count] = batch.take(index.repeat(count)), weights[index.repeat(count)]
@@ -149,8 +150,3 @@ class Landscape:
             loss = loss + self._stiffness * (depth * depth).sum((-2, -1))
             by_pose[..., 2:].sub_(directions.mT @ depth, alpha=2 * self._stiffness)
         return loss, [by_pose, boresights.grad, signal.grad]
-
-
-def _even_slices(length: int, most: int) -> list[slice]:
-    count = -(-length // most)
-    return [slice(index * length // count, (index + 1) * length // count) for index in range(count)]

@@ -1,5 +1,7 @@
 """The default method: L-BFGS on the dual objective, from many starts."""
 
+import math
+
 from torch import Tensor
 
 from torchra.methods.finish import from_dual
@@ -38,7 +40,8 @@ class LbfgsClimber:
             inherit_rows(self._optimizer, previous._optimizer, rows, self._landscape.candidates.signal.dtype)
 
     def advance(self) -> int:
-        count = -(-self._left // -(-self._left // _PASSES_A_REPORT))
+        reports = math.ceil(self._left / _PASSES_A_REPORT)
+        count = math.ceil(self._left / reports)
         for group in self._optimizer.param_groups:
             group["max_iter"] = count
         self._optimizer.step(self._landscape)

@@ -12,6 +12,12 @@ from torchra.model.patterns import CosinePattern, Pattern, checked_pattern
 from torchra.model.propagation import Drops
 
 
+def even_slices(length: int, most: int) -> list[slice]:
+    """The fewest slices of at most `most` that cover `length`, in nearly equal sizes."""
+    count = -(-length // most)
+    return [slice(index * length // count, (index + 1) * length // count) for index in range(count)]
+
+
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """What `torchra.load_scenario` returns. `len` counts its drops, and a slice picks some.
@@ -64,9 +70,8 @@ class Scenario:
 
     def chunks(self, terms: int = 1 << 20) -> Iterator["Scenario"]:
         """Slices of nearly equal size, each of one drop or of at most `terms` terms."""
-        count = -(-len(self) // max(1, terms // self.terms))
-        for index in range(count):
-            yield self[index * len(self) // count : (index + 1) * len(self) // count]
+        for rows in even_slices(len(self), max(1, terms // self.terms)):
+            yield self[rows]
 
     def rows_of(self, chunk: "Scenario") -> slice:
         """Where a slice of this scenario lies in it."""

@@ -1,11 +1,21 @@
 """Means over drops, iteration by iteration."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
 from torchra.model.solution import Progress
 
 TAGS = ("wsr/mean", "correlation/mean", "correlation/max", "fw_gap/mean")
+
+
+def hold_last(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Pairs of iterations (T,) and values (T, ...), on the union of the iterations; gaps hold the last value."""
+    iterations = np.unique(np.concatenate([own for own, _ in parts]))
+    return iterations, [
+        values[np.maximum(np.searchsorted(own, iterations, side="right") - 1, 0)] for own, values in parts
+    ]
 
 
 class Curves:
@@ -29,11 +39,10 @@ class Curves:
 
         A chunk that has stopped keeps its last values.
         """
-        iterations = np.array(sorted({iteration for points in self._chunks.values() for iteration in points}))
+        parts = [(np.array(list(points)), np.array(list(points.values()))) for points in self._chunks.values()]
+        iterations, held = hold_last(parts)
         seconds, sums = np.zeros(len(iterations)), np.zeros((len(iterations), len(TAGS)))
-        for drops, points in self._chunks.items():
-            latest = np.maximum(np.searchsorted(list(points), iterations, side="right") - 1, 0)
-            values = np.array(list(points.values()))[latest]
+        for drops, values in zip(self._chunks, held, strict=True):
             seconds += values[:, 0]
             sums += values[:, 1:] * len(drops)
         return iterations, seconds, sums / sum(map(len, self._chunks))
