@@ -4,6 +4,8 @@
 Rz(bearing) Ry(downtilt) Rx(roll). All angles here are in radians.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -28,11 +30,27 @@ def pose_to_angles(pose: Tensor) -> Tensor:
 
 
 def angles_to_pose(angles: Tensor) -> Tensor:
-    import roma
+    """The pose (..., 3, 3) with the bearing, downtilt and roll `angles` (..., 3)."""
+    cos_bearing, cos_tilt, cos_roll = angles.cos().unsqueeze(-2).unbind(-1)
+    sin_bearing, sin_tilt, sin_roll = angles.sin().unsqueeze(-2).unbind(-1)
+    normal = torch.cat([cos_tilt * cos_bearing, cos_tilt * sin_bearing, -sin_tilt], -1)
+    right = torch.cat([sin_bearing, -cos_bearing, torch.zeros_like(sin_tilt)], -1)
+    down = torch.linalg.cross(normal, right)
+    return torch.stack([cos_roll * right + sin_roll * down, cos_roll * down - sin_roll * right, normal], -1)
 
-    return (
-        roma.euler_to_rotmat("ZYX", angles, dtype=angles.dtype, device=angles.device) @ angles.new_tensor(_THEIR_AXES).T
-    )
+
+def motor_axes(angles: Tensor) -> Tensor:
+    """Rows (..., 3, 3): the global axes about which the bearing, the downtilt and the roll turn at `angles`."""
+    bearing = angles[..., 0]
+    zero = torch.zeros_like(bearing)
+    vertical = torch.stack([zero, zero, zero + 1], -1)
+    left = torch.stack([-bearing.sin(), bearing.cos(), zero], -1)
+    return torch.stack([vertical, left, angles_to_pose(angles)[..., 2]], -2)
+
+
+def wrapped(angle: Tensor) -> Tensor:
+    """The same angle from -pi to pi."""
+    return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
 
 
 def element_angles(poses: Tensor, boresights: Tensor) -> Tensor:
