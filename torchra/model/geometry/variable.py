@@ -13,6 +13,7 @@ from torch import Tensor
 from torchra.errors import InputError, require
 from torchra.manifolds import Box
 from torchra.model.arguments import as_tensor
+from torchra.model.geometry.projection import FEASIBLE, meet_constraints
 from torchra.model.randomness import to_gaussian
 
 if TYPE_CHECKING:
@@ -23,11 +24,6 @@ Values = dict[str, Tensor]
 
 USUAL_STEP = 0.35
 """A useful step of a unit vector or an angle in radians."""
-FEASIBLE = 1e-10
-"""A constraint holds if its value is at most this."""
-_PROJECTION_STEPS = 300
-# The projection aims this far inside the constraints, so that it crosses their boundary in a finite number of steps.
-_PROJECTION_MARGIN = 1e-6
 
 
 class InfeasibleError(InputError):
@@ -143,27 +139,21 @@ class Variable:
     def project(self, batch: "Batch", value: Tensor) -> Tensor:
         """A value near `value` (D or 1, *shape) that meets the constraints of every drop that it belongs to.
 
-        By default it takes Polyak steps on the squared violation. Where they fail, it gives `feasible`.
+        By default it descends on the violation. Where that fails, it gives `feasible`.
         """
-        rows = (len(value), *[1] * len(self.shape))
+        if self.constraints(batch, value.expand(len(batch), *self.shape)) is None:
+            return value
 
-        def is_feasible(point: Tensor) -> Tensor:
-            return self.violation(batch, point).view(len(value), -1).amax(-1).view(rows) <= FEASIBLE
+        def constraints(point: Tensor) -> Tensor:
+            excess = self.constraints(batch, point.expand(len(batch), *self.shape))
+            assert excess is not None
+            return excess.reshape(len(point), -1)
 
-        for _ in range(_PROJECTION_STEPS):
-            if (feasible := is_feasible(value)).all():
-                return value
-            with torch.enable_grad():
-                point = value.detach().requires_grad_()
-                excess = self.constraints(batch, point.expand(len(batch), *self.shape))
-                assert excess is not None
-                loss = (excess + _PROJECTION_MARGIN).clamp_min(0).square().reshape(len(value), -1).sum(-1)
-                (gradient,) = torch.autograd.grad(loss.sum(), point)
-            gradient = self.manifold.egrad2rgrad(value, gradient)
-            step = 2 * loss.detach() / gradient.square().reshape(len(value), -1).sum(-1)
-            moved = self.manifold.retr(value, (-step.view(rows) * gradient).nan_to_num(0.0, 0.0, 0.0))
-            value = torch.where(feasible, value, moved)
-        value = torch.where(is_feasible(value), value, self.feasible(batch)[: len(value)])
+        value = meet_constraints(self.manifold, constraints, value)
+        found = (constraints(value) <= FEASIBLE).all(-1)
+        if found.all():
+            return value
+        value = torch.where(found.view(-1, *[1] * len(self.shape)), value, self.feasible(batch)[: len(value)])
         for row in (self.violation(batch, value) > FEASIBLE).nonzero()[:1, 0].tolist():
             raise InfeasibleError(
                 f"no value of {self.name} was found that meets its constraints in drop {int(batch.drop_numbers[row])}; "
