@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchra.formulations.wmmse_starts import best_wmmse
-from torchra.manifolds import SO3
 from torchra.methods.method import Method
 from torchra.methods.multistart.optimize import stop_reasons
 from torchra.methods.paper_problem import require_paper_problem
@@ -23,6 +22,7 @@ from torchra.model.geometry.pose import Pose
 from torchra.model.geometry.variable import Values
 from torchra.optim import FrankWolfe, TrustRegion
 from torchra.optim.line_search import BacktrackingOptimizer
+from torchra.optim.mounted_trust_region import MountedTrustRegion
 from torchra.options import AOOptions
 
 _SHORT_TRIALS = 2
@@ -43,7 +43,8 @@ class AlternatingOptimization(Method):
         start = problem.initial | problem.aimed(geometry=options.start == "aimed")
         beams = mrt(problem.channel(start), batch.power).contiguous()
         array, several = batch.array, batch.array.panels > 1
-        poses = [_parameter(pose, SO3()) for pose in (start["pose"].unbind(1) if several else [start["pose"]])]
+        manifolds = map(array.mount.poses, array.start_pose.reshape(-1, 3, 3))
+        poses = list(map(_parameter, start["pose"].reshape(len(batch), -1, 3, 3).unbind(1), manifolds))
         boresights = _parameter(start["boresights"], batch.variables["boresights"].manifold)
         blocks = _geometry_blocks(problem, poses, boresights, options)
 
@@ -129,7 +130,8 @@ def _geometry_blocks(problem: Problem, poses: list[Tensor], boresights: Tensor, 
     blocks = []
     if pose := problem.variables.get("pose"):
         visible = problem.double().batch.user_directions if isinstance(pose, Pose) and pose.visibility else None
-        blocks += [block("pose_", TrustRegion, parameter, visible=visible) for parameter in poses]
+        kind = MountedTrustRegion if problem.batch.array.mount.has_limits else TrustRegion
+        blocks += [block("pose_", kind, parameter, visible=visible) for parameter in poses]
     if "boresights" in problem.variables:
         blocks.append(block("boresight_", FrankWolfe, boresights))
     return blocks

@@ -33,6 +33,11 @@ class TwoUser(Method):
         require(
             problem.batch.array.is_one_grid, "method two-user needs one uniform grid at radius 0; use method search"
         )
+        require(
+            "pose" not in problem.variables or not problem.batch.array.mount.has_limits,
+            "the closed forms of method two-user need a pose that turns freely; remove max_roll_deg, "
+            "downtilt_range_deg and max_turn_deg, or use method search",
+        )
         counts = problem.batch.present.sum(-1)
         for row in (counts != 2).nonzero()[:1, 0].tolist():
             raise InputError(

@@ -71,7 +71,7 @@ class TrustRegion(BacktrackingOptimizer):
         if group["visible"] is None:
             delta, feasible = downhill.sign() * group["radius"], None
         else:
-            directions = _directions_for(point, group["visible"])
+            directions = visible_directions(point, group["visible"])
             x, y, height = (directions @ point).unbind(-1)
             rows = torch.stack([y, -x, torch.zeros_like(x)], -1)
             delta = maximize_in_box(downhill, rows, height.clamp_min(0), group["radius"])
@@ -93,7 +93,7 @@ class TrustRegion(BacktrackingOptimizer):
         return Descent((downhill * delta).sum(-1), turned, feasible)
 
 
-def _directions_for(point: Tensor, visible: Tensor) -> Tensor:
+def visible_directions(point: Tensor, visible: Tensor) -> Tensor:
     """Unit directions with the batch shape of `point`. One rotation shared by all drops must see all of theirs."""
     directions = unit(visible.to(point))
     return directions.reshape(*point.shape[:-2], -1, 3) if point.numel() == 9 else directions

@@ -1,15 +1,17 @@
 """The keys of `[array]` that place the elements and the panels, and the checks that they can be built."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from torchra.errors import InputError, require
+from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import MAX_MOVABLE_ELEMENTS
 from torchra.io.scenarios import schema
-from torchra.model.antennas.array import PlanarArray
+from torchra.model.antennas.array import PlanarArray, Point
+from torchra.model.geometry.mount import Mount
 from torchra.model.geometry.panels import spread_normals
 
 # In wavelengths; the second also serves for radians.
@@ -18,7 +20,7 @@ _COINCIDENT, _ROUNDING = 1e-6, 1e-11
 
 def layout_fields(keys: schema.Array) -> dict[str, Any]:
     """The fields of a `PlanarArray` that these keys give."""
-    listed, angle = keys.positions_wavelengths, keys.min_panel_angle_deg
+    listed = keys.positions_wavelengths
     spacing = keys.spacing_wavelengths
     if keys.movable_wavelengths is not None and listed is None and "spacing_wavelengths" not in keys.model_fields_set:
         # The default spacing changes to fit the region and the minimum.
@@ -32,8 +34,28 @@ def layout_fields(keys: schema.Array) -> dict[str, Any]:
         "min_spacing_wavelengths": keys.min_spacing_wavelengths,
         "panels": keys.panels,
         "panel_radius": keys.panel_radius_m,
-        "given_panel_angle": None if angle is None else math.radians(angle),
+        "given_panel_angle": _radians(keys.min_panel_angle_deg),
+        "mount": _mount(keys),
+        "normal": _normal(keys),
     }
+
+
+def _radians(degrees: float | None) -> float | None:
+    return None if degrees is None else math.radians(degrees)
+
+
+def _mount(keys: schema.Array) -> Mount:
+    tilts = keys.downtilt_range_deg
+    downtilt_range = None if tilts is None else (math.radians(tilts[0]), math.radians(tilts[1]))
+    return Mount(_radians(keys.max_turn_deg), downtilt_range, _radians(keys.max_roll_deg))
+
+
+def _normal(keys: schema.Array) -> Point:
+    """The default normal is level, and is tilted as little as necessary to fit the range of the downtilt."""
+    if keys.downtilt_range_deg is None or "normal" in keys.model_fields_set:
+        return keys.normal
+    downtilt = math.radians(np.clip(0, *keys.downtilt_range_deg))
+    return (0.0, math.cos(downtilt), 0.0 - math.sin(downtilt))
 
 
 def check_layout(array: PlanarArray, origin: str) -> None:
@@ -47,6 +69,9 @@ def check_layout(array: PlanarArray, origin: str) -> None:
         _check_region(array, array.movable_wavelengths, origin)
     if array.panels > 1:
         _check_panels(array, origin)
+    elif array.given_panel_angle is not None:
+        message = f"{origin}: array.min_panel_angle_deg has no effect on one panel; set panels, or remove it"
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _close_pair(array: PlanarArray, distance: float) -> list[tuple[int, int]]:

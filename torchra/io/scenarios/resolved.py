@@ -59,6 +59,12 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
         layout |= {"panels": array.panels, "panel_radius_m": array.panel_radius}
     if array.given_panel_angle is not None:
         layout["min_panel_angle_deg"] = degrees(array.given_panel_angle)
+    if array.mount.max_turn is not None:
+        layout["max_turn_deg"] = degrees(array.mount.max_turn)
+    if array.mount.downtilt_range is not None:
+        layout["downtilt_range_deg"] = list(map(degrees, array.mount.downtilt_range))
+    if array.mount.max_roll is not None:
+        layout["max_roll_deg"] = degrees(array.mount.max_roll)
     return {
         "radio": {
             "frequency_ghz": _as_typed(array.frequency / 1e9, lambda ghz: ghz * 1e9, array.frequency),

@@ -238,7 +238,6 @@ def _array(
         pattern=pattern,
         polarization=keys.polarization,
         max_steer=math.radians(keys.max_steer_deg),
-        normal=keys.normal,
         roll=math.radians(keys.roll_deg),
         **layout_fields(keys),
     )

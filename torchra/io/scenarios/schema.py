@@ -36,6 +36,7 @@ Amounts = Annotated[list[Annotated[Number, Field(ge=0, le=1e12)]] | None, Before
 Offset = Annotated[Number, Field(ge=-1e6, le=1e6)]
 LocalPoint = tuple[Offset, Offset, Offset]
 Side = Annotated[Number, Field(ge=0, le=1e6)]
+Downtilt = Annotated[Number, Field(ge=-90, le=90)]
 Level = Annotated[Number, Field(ge=-250, le=150)]
 
 
@@ -95,6 +96,9 @@ class Array(Section):
     panels: Count = Field(1, ge=1, le=MAX_PANELS)
     panel_radius_m: Number = Field(0, ge=0, le=1e4)
     min_panel_angle_deg: Number | None = Field(None, ge=0, le=180)
+    max_turn_deg: Number | None = Field(None, ge=0, le=180)
+    downtilt_range_deg: tuple[Downtilt, Downtilt] | None = None
+    max_roll_deg: Number | None = Field(None, ge=0, le=180)
 
     @property
     def elements(self) -> int:
@@ -109,6 +113,13 @@ class Array(Section):
         if self.movable_wavelengths is None and "min_spacing_wavelengths" in given:
             raise ValueError("min_spacing_wavelengths needs movable_wavelengths; add that, or remove it")
         return self
+
+    @field_validator("downtilt_range_deg")
+    @classmethod
+    def _least_comes_first(cls, value: tuple[float, float] | None) -> tuple[float, float] | None:
+        if value is not None and value[0] > value[1]:
+            raise ValueError(f"the least downtilt comes first; write [{value[1]:g}, {value[0]:g}]")
+        return value
 
     @field_validator("normal")
     @classmethod
@@ -231,6 +242,7 @@ def _describe(fault: Any) -> str:
     cause = fault["msg"].removeprefix("Value error, ").replace("Input should be", "it must be")
     if kind in ("too_long", "tuple_type"):
         pairs = {"shape": "give [Mx, My]", "movable_wavelengths": "give [width, height]"}
+        pairs["downtilt_range_deg"] = "give [least, most]"
         cause = pairs.get(place[-1], "give three numbers, [x, y, z]")
     if kind == "too_short":
         cause = "give at least one"

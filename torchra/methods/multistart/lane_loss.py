@@ -12,6 +12,8 @@ from torchra.kernels.layout import as_rows, lane_rows, to_lanes, to_rows
 from torchra.kernels.packed_rays import pack_rays
 from torchra.kernels.penalty import add_visibility_penalty
 from torchra.methods.multistart.candidates import count
+from torchra.methods.multistart.coordinates import has_angles
+from torchra.methods.multistart.lane_angles import LossOfAngles
 from torchra.methods.multistart.lane_rates import kernel_goal, lane_rates
 from torchra.methods.multistart.loss import MARGIN, BatchedLoss, penalty
 from torchra.model.beamforming.objectives import weighted_sum_rate
@@ -24,7 +26,10 @@ def lane_loss(loss: BatchedLoss) -> LaneLoss:
     batch, formulation = loss.batch, loss.formulation
     fits = mmse.pays(count(loss.parameters) * len(batch) * batch.band.subcarriers, *batch.channel_shape[-2:])
     goal = kernel_goal(formulation, batch) if fits and channel_has_kernel(batch) else None
-    return _KernelLoss(loss, goal) if goal else _AutogradLoss(loss)
+    if goal is None:
+        return _AutogradLoss(loss)
+    in_angles = [place for place, variable in enumerate(loss.variables.values()) if has_angles(variable)]
+    return LossOfAngles(_KernelLoss(loss, goal), in_angles)
 
 
 class _AutogradLoss:

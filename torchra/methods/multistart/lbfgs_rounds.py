@@ -26,7 +26,7 @@ def lbfgs_round(stage: Stage) -> LocalOptimizer:
     if stage.problem.batch.compiled and not stage.problem.shared:
         from torchra.optim.compiled_lbfgs import manifold_has_kernel
 
-        if all(manifold_has_kernel(variable.manifold) for variable in stage.problem.variables.values()):
+        if all(manifold_has_kernel(parameter.manifold) for parameter in stage.loss.parameters.values()):  # type: ignore[attr-defined]
             return _CompiledRound(stage)
     return _TorchRound(stage)
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
-import geoopt
 import torch
 from torch import Tensor
 
 from torchra.formulations.formulation import Formulation
 from torchra.methods.multistart.candidates import count
+from torchra.methods.multistart.coordinates import as_design, as_parameter
 from torchra.methods.problem import Problem
 from torchra.methods.tiles import tile_rows
 from torchra.model.batch import Batch
@@ -49,13 +49,11 @@ class BatchedLoss:
         scale: Tensor,
         stiffness: float,
     ) -> None:
-        self.parameters: Values = {
-            name: geoopt.ManifoldParameter(
-                candidates[name].detach().to(batch.weights.dtype, copy=True, memory_format=torch.contiguous_format),
-                v.manifold,
-            )
-            for name, v in problem.variables.items()
-        }
+        self.variables = problem.variables
+        self.parameters: Values = {}
+        for name, variable in problem.variables.items():
+            values = candidates[name].detach().to(batch.weights.dtype, copy=True, memory_format=torch.contiguous_format)
+            self.parameters[name] = as_parameter(variable, values)
         self.formulation, self._shared = formulation, bool(problem.shared)
         # A shared variable is pulled by all drops, and may be held back by only one.
         self.constrained = [
@@ -106,8 +104,9 @@ class BatchedLoss:
         return loss.sum(1) if self._shared else loss
 
     def _backward(self, number: int, tile: _Tile, leaves: Values) -> Tensor:
-        batch, design = tile.batch, tile.held | leaves
+        batch = tile.batch
         with torch.enable_grad():
+            design = tile.held | as_design(self.variables, leaves)
             channel = (self._fixed_channels or {}).get(number)
             if channel is None:
                 channel = batch.channel_of(design)
@@ -115,7 +114,7 @@ class BatchedLoss:
                 self._fixed_channels[number] = channel
             loss = self.formulation.value(batch, channel, design) / -tile.scale
             for variable, stiffness in self.constrained:
-                loss = loss.add(penalty(variable, batch, leaves[variable.name]), alpha=stiffness)
+                loss = loss.add(penalty(variable, batch, design[variable.name]), alpha=stiffness)
             if loss.requires_grad:
                 loss.sum().backward(inputs=list(leaves.values()))
         return loss.detach()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchra.methods.monitor import Moment
 from torchra.methods.multistart.candidates import first, take
+from torchra.methods.multistart.coordinates import as_design
 from torchra.methods.multistart.loss import BatchedLoss
 from torchra.methods.problem import Problem, report_iterates
 from torchra.model.antennas.patterns import CosinePattern, SoftEdgePattern, is_cosine
@@ -99,7 +100,7 @@ def run_rounds(
             times, iterates = optimizer.recent() or ([time.perf_counter()], best)
             numbers = range(count, 0, -PASSES_PER_POINT)[: len(times)][::-1]
             moments = [Moment(before + n, done + n * step, at) for n, at in zip(numbers, times, strict=True)]
-            reports.add(moments, iterates)
+            reports.add(moments, as_design(problem.variables, iterates))
             done += count * step
             if made >= optimizer.iterations or monitor.interrupted or optimizer.converged.all():
                 break
@@ -107,9 +108,10 @@ def run_rounds(
             break
         survivors = ranking[: rounds[number + 1].starts]
         rows = torch.arange(ranking.numel(), device=ranking.device).view(ranking.shape).gather(0, survivors)
-        candidates, warm_state = take(loss.parameters, survivors), (optimizer, rows)
+        candidates = as_design(problem.variables, take(loss.parameters, survivors))
+        warm_state = (optimizer, rows)
     reports.send()
-    return first(best), optimizer.converged.gather(0, ranking[:1])[0] & last
+    return as_design(problem.variables, first(best)), optimizer.converged.gather(0, ranking[:1])[0] & last
 
 
 class _Reports:

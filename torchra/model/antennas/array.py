@@ -1,13 +1,14 @@
 """The rotatable array: one or more panels, each with the same layout of elements."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchra.model.antennas.patterns import Pattern, is_cosine
 from torchra.model.geometry.frames import pose_from_normal
+from torchra.model.geometry.mount import Mount
 
 SPEED_OF_LIGHT = 299_792_458.0
 # How far a panel reaches beyond the centre of its outermost element, in wavelengths.
@@ -24,6 +25,7 @@ class PlanarArray:
     movable_wavelengths: the width and height of the rectangle in which a panel's elements slide, if they do.
     panel_radius: element m of panel b is at position + R_b (p_m + panel_radius z).
     given_panel_angle: the least angle between two panels' normals; None keeps the panels from touching.
+    mount: the limits of each panel's angles.
     """
 
     frequency: float
@@ -41,6 +43,7 @@ class PlanarArray:
     panels: int = 1
     panel_radius: float = 0.0
     given_panel_angle: float | None = None
+    mount: Mount = field(default_factory=Mount)
 
     @property
     def wavelength(self) -> float:

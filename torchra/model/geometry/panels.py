@@ -9,45 +9,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchra.manifolds import SO3
 from torchra.manifolds.vectors import pair_distances, perpendicular, unit
 from torchra.model.antennas.aiming import pose_for
 from torchra.model.antennas.array import PlanarArray
+from torchra.model.geometry.angles import angles_to_pose, pose_to_angles
 from torchra.model.geometry.frames import pose_from_normal
-from torchra.model.geometry.pose import mean_paths, pose_near, random_poses
-from torchra.model.geometry.variable import FEASIBLE, Starts, Variable
+from torchra.model.geometry.pose import Rotations, mean_paths
+from torchra.model.geometry.projection import FEASIBLE, meet_constraints
+from torchra.model.geometry.variable import InfeasibleError, Starts
 
 if TYPE_CHECKING:
     from torchra.model.batch import Batch
 
 # Each panel of a start faces a mix of the served users with the weights u^8, u uniform, which one user leads.
 _MIX_EXPONENT = 8
+# In radians. Neighbours that look up and down in turn are further apart than those of a level ring.
+_ZIGZAG_TILT = 0.5
 
 
-class PanelPoses(Variable):
+class PanelPoses(Rotations):
     """Rotations (panels, 3, 3). Any two normals are at least the array's `min_panel_angle` apart."""
 
     @classmethod
     def of(cls, array: PlanarArray) -> "PanelPoses":
-        return cls("pose", array.start_pose, SO3())
+        return cls("pose", array.start_pose, array.mount.poses(array.start_pose))
 
     def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
-        """The users are divided by bearing into equal groups, and each panel faces the mean path of one."""
-        pose, panels = design["pose"], self.shape[0]
+        """The users are divided into one group for each panel, which faces their mean path."""
+        pose = design["pose"]
         counted = (batch.weights > 0).reshape(len(pose), -1)
         paths = batch.rays.strongest_directions().reshape(len(pose), -1, 3) * counted.unsqueeze(-1)
-        ahead = paths.sum(1, keepdim=True)
-        x, y = (paths[..., :2] * ahead[..., :2]).sum(-1), torch.linalg.cross(ahead, paths)[..., 2]
-        rank = torch.where(counted, torch.atan2(y, x), torch.inf).argsort(dim=-1, stable=True).argsort(-1).unsqueeze(1)
-        # Panel b gets the users whose ranks overlap its stretch, so that no panel is left without one.
-        users, panel = counted.sum(-1)[:, None, None], torch.arange(panels, device=pose.device).unsqueeze(-1)
-        member = (rank * panels < (panel + 1) * users) & ((rank + 1) * panels > panel * users)
+        if batch.array.mount.max_turn is None:
+            member = _equal_groups(paths, counted, self.shape[0])
+        else:
+            # A panel that cannot turn freely takes the users of its own sector.
+            cosines = pose[..., :2, 2] @ paths[..., :2].mT
+            member = cosines == cosines.amax(1, keepdim=True)
         normals = member.to(paths) @ paths
         normals = torch.where(normals.any(-1, keepdim=True), normals, pose[..., 2])
         return self.project(batch, pose_for(batch.array.pattern, normals, normals.new_tensor(batch.array.roll)))
-
-    def random(self, starts: Starts) -> Tensor:
-        return random_poses(starts.uniform("pose", self.shape[0], 3))
 
     def sample(self, starts: Starts) -> Tensor:
         batch, panels = starts.batch, self.shape[0]
@@ -56,19 +56,48 @@ class PanelPoses(Variable):
         if "pose" in starts.shared:
             source_drops = (starts.uniform("panel's drop", panels, 1)[:, :1] * len(batch)).long()
             towards = towards.take_along_dim(source_drops, 1)
-        return pose_near(batch, towards, starts.uniform("pose", panels, 4)[:, : towards.shape[1]])
+        return self._starts_near(starts, towards)
 
     def constraints(self, batch: "Batch", value: Tensor) -> Tensor:
         """The chord of the least angle less that between each two normals. A cosine would be flat where they meet."""
         return 2 * math.sin(batch.array.min_panel_angle / 2) - pair_distances(value[..., 2])
 
+    def project(self, batch: "Batch", value: Tensor) -> Tensor:
+        return super().project(batch, self._within_limits(value))
+
     def feasible(self, batch: "Batch") -> Tensor:
-        """The unmoved panels if they are far enough apart, and else panels spread over the whole sphere."""
-        unmoved = self.unmoved(batch)
+        """The unmoved panels if they are far enough apart, and else panels that are spread as widely as they can be."""
+        unmoved = self._within_limits(self.unmoved(batch)[:1])
         if self.violation(batch, unmoved).max() <= FEASIBLE:
-            return unmoved
+            return unmoved.expand(len(batch), *self.shape)
         normals = unmoved.new_tensor(spread_normals(self.shape[0])[0])
-        return pose_from_normal(normals, normals.new_tensor(batch.array.roll)).expand_as(unmoved)
+        over_sphere = pose_from_normal(normals, normals.new_tensor(batch.array.roll))
+        level = pose_to_angles(unmoved[0]) * unmoved.new_tensor((1, 0, 1))
+        zigzag = level.clone()
+        zigzag[0::2, 1] = _ZIGZAG_TILT
+        zigzag[1::2, 1] = -_ZIGZAG_TILT
+        trials = self._within_limits(torch.stack([over_sphere, angles_to_pose(level), angles_to_pose(zigzag)]))
+        trials = meet_constraints(self.manifold, functools.partial(self.constraints, batch), trials)
+        for trial in trials[self.constraints(batch, trials).amax(-1) <= FEASIBLE][:1]:
+            return trial.expand(len(batch), *self.shape)
+        raise InfeasibleError(
+            f"no poses within the mount's limits were found that keep the panels "
+            f"{math.degrees(batch.array.min_panel_angle):.4g} degrees apart; widen the limits, or lower "
+            "min_panel_angle_deg"
+        )
+
+
+def _equal_groups(paths: Tensor, counted: Tensor, panels: int) -> Tensor:
+    """(D, panels, K): which of the `counted` users (D, K) each panel gets, by the bearings of their `paths`."""
+    ahead = paths.sum(1, keepdim=True)
+    along = (paths[..., :2] * ahead[..., :2]).sum(-1)
+    across = torch.linalg.cross(ahead, paths)[..., 2]
+    bearings = torch.where(counted, torch.atan2(across, along), torch.inf)
+    rank = bearings.argsort(dim=-1, stable=True).argsort(-1).unsqueeze(1)
+    # Panel b gets the users whose ranks overlap its stretch, so that no panel is left without one.
+    users = counted.sum(-1)[:, None, None]
+    panel = torch.arange(panels, device=paths.device).unsqueeze(-1)
+    return (rank * panels < (panel + 1) * users) & ((rank + 1) * panels > panel * users)
 
 
 def clear_of_others(normal: Tensor, others: Tensor, angle: float) -> Tensor:

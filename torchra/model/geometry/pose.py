@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchra.manifolds import SO3
 from torchra.manifolds.vectors import unit
 from torchra.model.antennas.aiming import pose_for
 from torchra.model.antennas.array import PlanarArray
+from torchra.model.geometry.angles import angles_to_pose
 from torchra.model.geometry.frames import pose_from_normal
+from torchra.model.geometry.mount import MountedPoses
+from torchra.model.geometry.projection import FEASIBLE, meet_constraints
 from torchra.model.geometry.variable import InfeasibleError, Starts, Variable
-from torchra.model.geometry.visibility import front_cosines, nearest_visible_pose
+from torchra.model.geometry.visibility import front_cosines, most_visible_pose, nearest_visible_pose
 from torchra.model.randomness import random_directions
 
 if TYPE_CHECKING:
@@ -29,8 +31,48 @@ _MIX_EXPONENT = 4
 _UNSERVED_WEIGHT = 0.02
 
 
+class Rotations(Variable):
+    """What the poses of one panel and of several have in common: they lie within the limits of their mount."""
+
+    @property
+    def can_move(self) -> bool:
+        if not isinstance(self.manifold, MountedPoses):
+            return True
+        limits = self.manifold.limits
+        return bool((limits.lower < limits.upper).any()) or not self.fits_mount(self.initial)
+
+    def fits_mount(self, pose: Tensor) -> bool:
+        return not isinstance(self.manifold, MountedPoses) or bool((self.manifold.excess(pose) <= FEASIBLE).all())
+
+    def random(self, starts: Starts) -> Tensor:
+        """Uniform over all rotations that the mount allows."""
+        uniform = starts.uniform("pose", *self.shape[:-1])
+        if isinstance(self.manifold, MountedPoses):
+            return angles_to_pose(self.manifold.uniform_angles(uniform))
+        return pose_from_normal(random_directions(uniform), 2 * math.pi * uniform[..., 2])
+
+    def _within_limits(self, pose: Tensor) -> Tensor:
+        return angles_to_pose(self.manifold.angles(pose)) if isinstance(self.manifold, MountedPoses) else pose
+
+    def _starts_near(self, starts: Starts, direction: Tensor) -> Tensor:
+        """Poses (S, D or 1, *shape) that aim within `JITTER` of `direction` (S, D or 1, [panels,] 3), at any roll."""
+        array, drops = starts.batch.array, direction.shape[1]
+        uniform = starts.uniform("pose", *self.shape[:-2], 4)[:, :drops]
+        # The offset is never 0, so that a drop with no direction to face still gets a normal.
+        normal = direction + JITTER * (uniform[..., 2:3] + 0.01) * random_directions(uniform)
+        max_roll = array.mount.max_roll
+        roll = 2 * math.pi * uniform[..., 3] if max_roll is None else max_roll * (2 * uniform[..., 3] - 1)
+        pose = pose_for(array.pattern, normal, roll)
+        if not isinstance(self.manifold, MountedPoses):
+            return pose
+        # Aims that are out of reach would all begin at the same limit, so half of those angles are drawn anew.
+        spare, coin = starts.uniform("mount", *self.shape[:-1], 2)[:, :drops].unbind(-1)
+        redrawn = (self.manifold.excess(pose) > 0) & (coin < 0.5)
+        return angles_to_pose(torch.where(redrawn, self.manifold.uniform_angles(spare), self.manifold.angles(pose)))
+
+
 @dataclass(frozen=True, eq=False)
-class Pose(Variable):
+class Pose(Rotations):
     """A rotation (3, 3) from local to global. With `visibility`, every user must be in front of the array."""
 
     visibility: bool = True
@@ -39,7 +81,7 @@ class Pose(Variable):
 
     @classmethod
     def of(cls, array: PlanarArray, visibility: bool) -> "Pose":
-        return cls("pose", array.start_pose, SO3(), visibility=visibility)
+        return cls("pose", array.start_pose, array.mount.poses(array.start_pose), visibility=visibility)
 
     def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
         """The beam faces the mean of the users' strongest paths, at the mount's roll."""
@@ -49,9 +91,6 @@ class Pose(Variable):
         normal = torch.where(total.norm(dim=-1, keepdim=True) > _LEAST_MEAN_LENGTH, unit(total), pose[..., 2])
         return self.project(batch, pose_for(batch.array.pattern, normal, normal.new_tensor(batch.array.roll)))
 
-    def random(self, starts: Starts) -> Tensor:
-        return random_poses(starts.uniform("pose", 3))
-
     def sample(self, starts: Starts) -> Tensor:
         """The normal is near a random mix of the served users' directions, at any roll."""
         batch = starts.batch
@@ -59,38 +98,50 @@ class Pose(Variable):
         mix = mix * torch.where(starts.served, 1.0, _UNSERVED_WEIGHT) * (batch.weights > 0)
         towards = unit((mix.unsqueeze(-1) * mean_paths(batch)).sum(-2))
         towards = unit(towards.sum(1, keepdim=True)) if "pose" in starts.shared else towards
-        return pose_near(batch, towards, starts.uniform("pose", 4)[:, : towards.shape[1]])
+        return self._starts_near(starts, towards)
 
     def constraints(self, batch: "Batch", value: Tensor) -> Tensor | None:
         return -front_cosines(value, batch.user_directions) if self.visibility else None
 
     def project(self, batch: "Batch", value: Tensor) -> Tensor:
         """The nearest pose that sees the users. One pose for several drops must see the users of all."""
+        value = self._within_limits(value)
         if not self.visibility:
             return value
-        pose, found = nearest_visible_pose(value, batch.user_directions.reshape(len(value), -1, 3))
-        for row in (~found).nonzero()[:1, 0].tolist():
-            whose = "all drops" if len(value) < len(batch) else f"drop {int(batch.drop_numbers[row])}"
-            raise InfeasibleError(
-                f"no pose has the users of {whose} in front of it at once; remove some users, raise the array, or set "
-                "visibility = false under [array]"
-            )
+        directions = batch.user_directions.reshape(len(value), -1, 3)
+        pose, found = nearest_visible_pose(value, directions)
+        _require_visible(batch, found, "no pose", "remove some users, raise the array")
+        if isinstance(self.manifold, MountedPoses):
+            pose = _visible_within_limits(self.manifold, pose, directions)
+            found = (front_cosines(pose, directions) >= -FEASIBLE).all(-1)
+            _require_visible(batch, found, "no pose within the mount's limits", "widen them")
         return pose
+
+
+def _visible_within_limits(manifold: MountedPoses, pose: Tensor, directions: Tensor) -> Tensor:
+    """Poses (D, 3, 3) near `pose` that the mount allows, and that see `directions` (D, K, 3) if any such pose does."""
+
+    def hidden_depths(point: Tensor) -> Tensor:
+        return -front_cosines(point, directions)
+
+    pose = meet_constraints(manifold, hidden_depths, angles_to_pose(manifold.angles(pose)))
+    failed = (hidden_depths(pose) > FEASIBLE).any(-1)
+    if not failed.any():
+        return pose
+    pose = pose.index_put((failed,), most_visible_pose(manifold, pose[failed], directions[failed]))
+    return meet_constraints(manifold, hidden_depths, pose)
+
+
+def _require_visible(batch: "Batch", found: Tensor, subject: str, cure: str) -> None:
+    for row in (~found).nonzero()[:1, 0].tolist():
+        whose = "all drops" if len(found) < len(batch) else f"drop {int(batch.drop_numbers[row])}"
+        raise InfeasibleError(
+            f"{subject} has the users of {whose} in front of it at once; {cure}, or set visibility = false under "
+            "[array]"
+        )
 
 
 def mean_paths(batch: "Batch") -> Tensor:
     """(D, K, 3): the mean of the directions that are worth aiming at for each user, weighted by their power."""
     directions, shares = batch.rays.aiming_paths(batch.user_directions)
     return (directions * shares.unsqueeze(-1)).sum(-2)
-
-
-def random_poses(uniform: Tensor) -> Tensor:
-    """Poses (..., 3, 3) that are uniform over all rotations, from `uniform` (..., 3)."""
-    return pose_from_normal(random_directions(uniform), 2 * math.pi * uniform[..., 2])
-
-
-def pose_near(batch: "Batch", direction: Tensor, uniform: Tensor) -> Tensor:
-    """Poses (..., 3, 3) that aim within `JITTER` of `direction` (..., 3) at any roll, from `uniform` (..., 4)."""
-    # The offset is never 0, so that a drop with no direction to face still gets a normal.
-    normal = direction + JITTER * (uniform[..., 2:3] + 0.01) * random_directions(uniform)
-    return pose_for(batch.array.pattern, normal, 2 * math.pi * uniform[..., 3])

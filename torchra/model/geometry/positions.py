@@ -26,6 +26,10 @@ class Positions(Variable):
         corner = torch.tensor((*array.movable_wavelengths, 0), dtype=torch.float64, device="cpu") * array.wavelength / 2
         return cls("positions", array.element_positions, Box(-corner, corner), _STEP_WAVELENGTHS * array.wavelength)
 
+    @property
+    def can_move(self) -> bool:
+        return bool(self.manifold.upper.any())
+
     def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
         """The layout, stretched over the whole rectangle. That brings no two elements closer."""
         positions = design["positions"]

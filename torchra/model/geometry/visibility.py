@@ -1,14 +1,19 @@
 """The front-side constraint: every user lies in front of the array's plane."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchra.manifolds.vectors import perpendicular, unit
+from torchra.model.geometry.angles import angles_to_pose
 from torchra.model.geometry.frames import turn_to_normal
+from torchra.model.geometry.mount import MountedPoses
 
 # A user exactly in the array's plane is feasible but gets no gain, so a pose that has to move goes a little further.
 _MARGIN = 1e-6
 _ROUNDING = 1e-12
+_GRID_POINTS, _REFINEMENTS = 17, 6
 
 
 def front_cosines(pose: Tensor, directions: Tensor) -> Tensor:
@@ -36,6 +41,26 @@ def nearest_visible_pose(pose: Tensor, directions: Tensor) -> tuple[Tensor, Tens
         moved = torch.where(solved[:, None, None], turn_to_normal(exact[rows], normal), exact[rows])
         exact, found = exact.index_copy(0, rows, moved), found.index_copy(0, rows, solved)
     return exact.to(pose.dtype), found
+
+
+def most_visible_pose(manifold: MountedPoses, pose: Tensor, directions: Tensor) -> Tensor:
+    """`pose` (D, 3, 3) with the allowed normal that has the worst of `directions` (D, K, 3) furthest in front.
+
+    It searches a grid of bearings and downtilts, and then finer grids about the best point.
+    """
+    limits, best = manifold.limits, manifold.angles(pose)
+    best[:, :2] = ((limits.lower + limits.upper) / 2)[:2].to(pose)
+    reach = ((limits.upper - limits.lower) / 2).clamp_max(math.pi).to(pose)
+    steps = torch.linspace(-1, 1, _GRID_POINTS, dtype=pose.dtype, device=pose.device)
+    grid = torch.cartesian_prod(steps, steps, steps.new_zeros(1))
+    padding = ~directions.any(-1, keepdim=True)
+    for _ in range(1 + _REFINEMENTS):
+        angles = limits.projx(best.unsqueeze(1) + grid * reach)
+        cosines = directions @ angles_to_pose(angles)[..., 2].mT
+        winner = cosines.masked_fill(padding, 1).amin(1).argmax(-1)
+        best = angles.take_along_dim(winner[:, None, None], 1).squeeze(1)
+        reach = reach / 3
+    return angles_to_pose(best)
 
 
 def _nearest_normal(target: Tensor, directions: Tensor, margin: float) -> tuple[Tensor, Tensor]:
