@@ -17,8 +17,9 @@ if TYPE_CHECKING:
 # How much a user's strength counts in the random order, against a uniform number. It counts for less where the
 # array cannot turn to make use of it.
 _MERIT_IF_MOVING, _MERIT_IF_FIXED = 1.5, 0.3
-# A start leaves out at most this share of the users that the array could serve.
-_MOST_LEFT_OUT = 0.5
+# A start leaves out less than this share of the users that the array could serve, or fewer than this many. A small
+# array may serve only one or two of them well, and an ascent seldom gives a user up.
+_MOST_LEFT_OUT, _MOST_LEFT_OUT_OF_FEW = 0.5, 3
 
 
 def draw_starts(problem: "Problem", count: int, informed: bool, stream: str) -> Values:
@@ -50,7 +51,8 @@ def _choose_users(starts: Starts, needs_every_user: bool) -> tuple[Tensor, Tenso
     users = counted.sum(-1, keepdim=True)
     most = users.clamp_max(batch.array.elements)
     # An array that moves can usually serve more users, so its starts leave out fewer.
-    served = most - (starts.uniform("served", 1) ** (2 if starts.moves else 1) * _MOST_LEFT_OUT * most).floor().long()
+    limit = torch.maximum(_MOST_LEFT_OUT * most, most.clamp_max(_MOST_LEFT_OUT_OF_FEW))
+    served = most - (starts.uniform("served", 1) ** (2 if starts.moves else 1) * limit).floor().long()
     if needs_every_user:
         served = torch.where(starts.uniform("everyone", 1) < 0.5, users, served)
     return order, served.clamp_min(1)
