@@ -16,6 +16,8 @@ from torchra.model.geometry.variable import Values
 from torchra.model.solution import Observer, Progress
 from torchra.optim.frank_wolfe import cap_oracle
 
+_ASKING_SECONDS = 0.25
+
 
 class Moment(NamedTuple):
     """When an iterate was reached: its number, the share of the chunk's work that was done, and `perf_counter`."""
@@ -31,6 +33,7 @@ class Monitor:
 
     differentiable: whether the model has the gradient that the Frank-Wolfe gap needs.
     iteration: the number of the last iterate; -1 before the first.
+    parent: the monitor of the problem of which this one's is a part.
     """
 
     observer: Observer | None = None
@@ -41,10 +44,23 @@ class Monitor:
     iteration: int = -1
     interrupted: bool = False
     began: float = field(default_factory=time.perf_counter)
+    parent: "Monitor | None" = None
     _state: dict[str, Any] = field(default_factory=dict)
+    _fraction: float = 0.0
+    _told: float = field(default_factory=time.perf_counter)
+
+    def should_stop(self) -> bool:
+        """Whether the observer has asked to stop. A part reports nothing, so it asks the observer from time to time."""
+        root = self
+        while root.parent is not None:
+            root = root.parent
+        if root is not self and not root.interrupted and time.perf_counter() - root._told > _ASKING_SECONDS:
+            root.tell(root._fraction)
+        return root.interrupted
 
     def tell(self, fraction: float, at: float | None = None) -> None:
         """Reports the last iterate again, with the `fraction` of this chunk that is done."""
+        self._fraction, self._told = fraction, time.perf_counter()
         if self.observer is not None and self._state:
             done = (self.drops.start + fraction * len(self.drops)) / self.total_drops
             seconds = (at or time.perf_counter()) - self.began

@@ -57,7 +57,8 @@ class Problem:
         exact = self.double()
         index = torch.arange(len(self), device=exact.batch.weights.device)[rows].reshape(-1)
         initial = {name: x.clone() if name in self.shared else x[index] for name, x in exact.initial.items()}
-        return replace(exact, batch=exact.batch.take(index), initial=initial, monitor=Monitor()).to(self.dtype)
+        part = replace(exact, batch=exact.batch.take(index), initial=initial, monitor=Monitor(parent=self.monitor))
+        return part.to(self.dtype)
 
     def __iter__(self) -> Iterator["Problem"]:
         return (self[drop] for drop in range(len(self)))
@@ -75,7 +76,7 @@ class Problem:
     @property
     def interrupted(self) -> bool:
         """Whether the user has asked to stop. The method should then return its best design so far."""
-        return self.monitor.interrupted
+        return self.monitor.should_stop()
 
     def double(self) -> "Problem":
         """The problem in float64, with no digit lost."""
@@ -94,7 +95,7 @@ class Problem:
         exact = self.double()
         held = {name: x.expand(len(self), *x.shape[1:]) for name, x in exact._read(values, single=True).items()}
         free = {name: variable for name, variable in self.variables.items() if name not in held}
-        rest = replace(exact, variables=free, shared=self.shared - held.keys(), monitor=Monitor())
+        rest = replace(exact, variables=free, shared=self.shared - held.keys(), monitor=Monitor(parent=self.monitor))
         return replace(rest, initial={**exact.initial, **held}).to(self.dtype)
 
     def with_formulation(self, formulation: Formulation) -> "Problem":
