@@ -10,6 +10,7 @@ from geoopt.optim.mixin import OptimMixin
 from torch import Tensor
 
 from torchra.errors import require
+from torchra.methods.feasible_fit import Fit, Solver, feasible_fit
 from torchra.methods.method import Method
 from torchra.methods.multistart.candidates import single
 from torchra.methods.multistart.optimize import optimize, stop_reasons
@@ -39,15 +40,11 @@ class Adam(Method):
     uses_gradients = True
 
     def __call__(self, problem: Problem) -> Values:
-        make_optimizer, aimed = partial(TorchRound, self.options), self.options.start == "aimed"
         if self.options.formulation == "dual" or not problem.variables:
-            return optimize(problem, Strategy(make_optimizer, aimed=aimed))
+            return optimize(problem, Strategy(partial(TorchRound, self.options), aimed=self.options.start == "aimed"))
         primal = problem.with_formulation(problem.formulation.primal())
-        start = single(primal.double().aimed(geometry=aimed))
-        best, converged = run_rounds(
-            primal, start, [Round(1, 1)] * (1 + primal.formulation.extra_rounds), make_optimizer, stiffness=_STIFFNESS
-        )
-        design = primal.project(best)
+        best, converged = feasible_fit(primal, Solver(self._search, self._improve))
+        design = primal.double().initial | best
         geometry = {name: design[name] for name in problem.batch.variables}
         # Adam's own beamformers, refined, compete with those that any other method's geometry would get.
         own = primal.holding(geometry).finish(design)["beamformers"]
@@ -59,6 +56,13 @@ class Adam(Method):
             "powers": stream_powers(beams),
             "stop_reasons": stop_reasons(problem, converged),
         }
+
+    def _search(self, problem: Problem, start: Values | None) -> Fit:
+        return self._improve(problem, start or problem.double().aimed(geometry=self.options.start == "aimed"))
+
+    def _improve(self, problem: Problem, start: Values) -> Fit:
+        rounds = [Round(1, 1)] * (1 + problem.formulation.extra_rounds)
+        return run_rounds(problem, single(start), rounds, partial(TorchRound, self.options), stiffness=_STIFFNESS)
 
     def population(self, effort: float) -> float:
         return USUAL_STARTS * max(1, effort) if self.options.formulation == "dual" else 1

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchra.methods.feasible_fit import Fit, Solver, feasible_fit
 from torchra.methods.method import Method
 from torchra.methods.problem import Problem, scaled
 from torchra.model.geometry.variable import Values
@@ -26,13 +27,17 @@ class ParticleSwarm(Method):
 
     @torch.no_grad()
     def __call__(self, problem: Problem) -> Values:
-        best, own = problem.aimed(), [name for name in problem.variables if name not in problem.shared]
+        return feasible_fit(problem, Solver(self._search, self._search)).design
+
+    def _search(self, problem: Problem, start: Values | None) -> Fit:
+        best = {name: values.to(problem.dtype) for name, values in (start or problem.aimed()).items()}
+        own = [name for name in problem.variables if name not in problem.shared]
         shared = [name for name in problem.variables if name in problem.shared]
         blocks = [names for names in ([own, shared] * _SHARED_TURNS + [own] if shared else [own]) if names]
         problem.report(best)
         for number, names in enumerate(blocks):
             best = self._swarm(problem, best, names, number, len(blocks))
-        return problem.project(best)
+        return Fit(best, torch.zeros_like(problem.batch.drop_numbers, dtype=torch.bool))
 
     def population(self, effort: float) -> float:
         return self.options.particles

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchra.methods.feasible_fit import Fit
 from torchra.methods.monitor import Moment
 from torchra.methods.multistart.candidates import first, take
 from torchra.methods.multistart.coordinates import as_design
@@ -76,7 +77,7 @@ def run_rounds(
     make_optimizer: MakeOptimizer,
     span: tuple[float, float] = (0, 1),
     stiffness: float = STIFFNESS,
-) -> tuple[Values, Tensor]:
+) -> Fit:
     """The best design of each drop, and whether it converged. `span` is this call's part of the progress."""
     monitor, warm_state, scale = problem.monitor, None, value_scale(problem)
     work, done = sum(passes * (starts + _PASS_OVERHEAD) for starts, passes in rounds), span[0]
@@ -102,7 +103,7 @@ def run_rounds(
             moments = [Moment(before + n, done + n * step, at) for n, at in zip(numbers, times, strict=True)]
             reports.add(moments, as_design(problem.variables, iterates))
             done += count * step
-            if made >= optimizer.iterations or monitor.interrupted or optimizer.converged.all():
+            if made >= optimizer.iterations or problem.interrupted or optimizer.converged.all():
                 break
         if last or monitor.interrupted:
             break
@@ -111,7 +112,7 @@ def run_rounds(
         candidates = as_design(problem.variables, take(loss.parameters, survivors))
         warm_state = (optimizer, rows)
     reports.send()
-    return as_design(problem.variables, first(best)), optimizer.converged.gather(0, ranking[:1])[0] & last
+    return Fit(as_design(problem.variables, first(best)), optimizer.converged.gather(0, ranking[:1])[0] & last)
 
 
 class _Reports:

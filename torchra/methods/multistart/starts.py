@@ -18,11 +18,18 @@ _FIXED_FINAL_ROUND = 3
 
 
 class Strategy(NamedTuple):
-    """starts: how many at effort 1, or None to follow the problem's size. aimed: whether the aimed design is one."""
+    """How to search.
+
+    Attributes:
+        starts: How many at effort 1, or None to follow the problem's size.
+        aimed: Whether the aimed design is one of them.
+        stream: Another name gives other random starts.
+    """
 
     make_optimizer: MakeOptimizer
     starts: int | None = None
     aimed: bool = True
+    stream: str = "start"
 
 
 def schedule(problem: Problem, strategy: Strategy) -> list[Round]:
@@ -44,11 +51,16 @@ def schedule(problem: Problem, strategy: Strategy) -> list[Round]:
     return [*rounds[:-1], *[last] * (1 + problem.formulation.extra_rounds)]
 
 
-def make_starts(problem: Problem, strategy: Strategy, count: int, stream: str = "start") -> Values:
+def final_rounds(problem: Problem, strategy: Strategy) -> list[Round]:
+    """The rounds of `schedule` that improve only the winner."""
+    return schedule(problem, strategy)[-1 - problem.formulation.extra_rounds :]
+
+
+def make_starts(problem: Problem, strategy: Strategy, count: int) -> Values:
     """`count` starts for each drop. The first are the aimed design and the unmoved one, and the others are random."""
     exact = problem.double()
     given = [exact.aimed()] * bool(strategy.aimed and problem.moving) + [exact.aimed(geometry=False)]
-    candidates = exact.sample(count, stream=stream)
+    candidates = exact.sample(count, stream=strategy.stream)
     for number, design in enumerate(given[:count]):
         for name, values in candidates.items():
             values[number] = design[name]

@@ -1,0 +1,91 @@
+"""The best feasible design of an optimizer, which is no worse than what it finds with less freedom.
+
+A design that is projected onto its constraints no longer suits its other variables. And where freedom is of little
+use, a smaller scheme can win, because its search is easier. Such drops are solved again with some variables held.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchra.methods.held_trials import Trial, held_trials
+from torchra.methods.problem import Problem
+from torchra.model.geometry.variable import Values
+
+
+class Fit(NamedTuple):
+    """The values (D, ...) of a problem's variables, and whether (D,) each drop has converged."""
+
+    design: Values
+    converged: Tensor
+
+
+class Solver(NamedTuple):
+    """An optimizer's two uses. `search` also tries the design that it is given, if any; `improve` begins there."""
+
+    search: Callable[[Problem, Values | None], Fit]
+    improve: Callable[[Problem, Values], Fit]
+
+
+def feasible_fit(problem: Problem, solver: Solver, also_from: Values | None = None) -> Fit:
+    """The best design that `solver` finds, in float64 and after `Problem.project`."""
+    found = solver.search(problem, also_from)
+    best = first = _projected(problem, found)
+    for trial in [] if problem.interrupted else held_trials(problem.double(), found.design, first.design):
+        best = _in_drops(problem, best, trial.drops, partial(_held, solver, trial))
+    if best is first:
+        return best
+    changed = _values(problem, best) > _values(problem, first)
+    return _in_drops(problem, best, changed, lambda part, fit: _projected(part, solver.improve(part, fit.design)))
+
+
+def better_fit(problem: Problem, first: Fit, second: Fit) -> Fit:
+    """Each drop's better design, where the first wins a tie. Drops that share a variable decide together."""
+    wins = _values(problem, second) > _values(problem, first)
+    if problem.shared:
+        return second if wins.all() else first
+    design = {
+        name: torch.where(wins.view(-1, *[1] * (kept.ndim - 1)), second.design[name].to(kept), kept)
+        for name, kept in first.design.items()
+    }
+    return Fit(design, torch.where(wins, second.converged, first.converged))
+
+
+@torch.no_grad()
+def _values(problem: Problem, fit: Fit) -> Tensor:
+    values = problem.double().value(fit.design).nan_to_num(-torch.inf)
+    return values.sum(0, keepdim=True) if problem.shared else values
+
+
+def _projected(problem: Problem, fit: Fit) -> Fit:
+    whole = problem.project(fit.design)
+    return Fit({name: whole[name] for name in problem.variables}, fit.converged.expand(len(problem)))
+
+
+def _in_drops(problem: Problem, best: Fit, drops: Tensor, refit: Callable[[Problem, Fit], Fit]) -> Fit:
+    """`best`, or what `refit` makes of it in the `drops` (D,) if that is better."""
+    if not drops.any() or problem.interrupted:
+        return best
+    if problem.shared:
+        return better_fit(problem, best, refit(problem[:], best))
+    rows = drops.nonzero().squeeze(-1)
+    part = problem[rows]
+    fit = Fit({name: values[rows] for name, values in best.design.items()}, best.converged[rows])
+    fit = better_fit(part, fit, refit(part, fit))
+    design = {name: values.index_copy(0, rows, fit.design[name]) for name, values in best.design.items()}
+    return Fit(design, best.converged.index_copy(0, rows, fit.converged))
+
+
+def _held(solver: Solver, trial: Trial, problem: Problem, fit: Fit) -> Fit:
+    source = problem.double().initial if trial.unmoved else fit.design
+    held = {name: source[name] for name in trial.names}
+    rest = problem.holding(held)
+    if not rest.variables:
+        return Fit(held, fit.converged)
+    # With no start of ours, the search is exactly that of the smaller scheme.
+    start = None if trial.unmoved else {name: fit.design[name] for name in rest.variables}
+    found = feasible_fit(rest, solver, start)
+    return Fit(held | found.design, found.converged)

@@ -1,0 +1,81 @@
+"""In which drops it is worth solving again with some variables held."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchra.methods.problem import Problem
+from torchra.model.geometry.projection import FEASIBLE
+from torchra.model.geometry.variable import Values
+
+# A projection may lose this share of the value.
+_NEGLIGIBLE_LOSS = 1e-4
+# A variable has little room if it ends this near to a constraint, and fewer than this share of its starts are feasible.
+_NEAR, _LITTLE_ROOM, _ROOM_SAMPLES = 0.05, 0.1, 32
+# Freedom is of little use if it gains less than this share of the value: that of one variable, and that of all.
+_LITTLE_GAIN, _LITTLE_TOTAL_GAIN = 0.03, 0.2
+# So many random choices of the inner variables stand for the best one of the unmoved array.
+_UNMOVED_SAMPLES = 8
+
+
+class Trial(NamedTuple):
+    """Hold the variables `names` in the `drops` (D,): `unmoved`, or else where they are."""
+
+    names: list[str]
+    unmoved: bool
+    drops: Tensor
+
+
+@torch.no_grad()
+def held_trials(problem: Problem, found: Values, projected: Values) -> list[Trial]:
+    """The trials for a problem in float64, of which an optimizer has `found` a design that was then `projected`."""
+    constraints, trials = _largest_constraints(problem, found), []
+    if any((excess > FEASIBLE).any() for excess in constraints.values()):
+        before, after = problem.value(found), problem.value(projected)
+        trials.append(Trial(list(constraints), False, ~(after >= before - _NEGLIGIBLE_LOSS * before.abs())))
+    if not problem.moving:
+        return trials
+    *gains, total_gain = _relative_gains(problem, projected)
+    for name, gain in zip(problem.moving, gains, strict=True):
+        drops = gain < _LITTLE_GAIN
+        if name in constraints and problem.variables[name].constrained_if_held:
+            drops = drops | _has_little_room(problem, name, constraints[name])
+        if len(problem.moving) == 1:
+            drops = drops | (total_gain < _LITTLE_TOTAL_GAIN)
+        trials.append(Trial([name], True, drops))
+    if len(problem.moving) > 1:
+        trials.append(Trial(problem.moving, True, total_gain < _LITTLE_TOTAL_GAIN))
+    return trials
+
+
+def _largest_constraints(problem: Problem, design: Values) -> Values:
+    """(D,) for each variable that has any."""
+    found = {}
+    for name, variable in problem.variables.items():
+        values = design[name].to(problem.dtype).expand(len(problem), *variable.shape)
+        if (excess := variable.constraints(problem.batch, values)) is not None:
+            found[name] = excess.reshape(len(problem), -1).amax(-1)
+    return found
+
+
+def _relative_gains(problem: Problem, design: Values) -> list[Tensor]:
+    """The share (D,) of the value that is lost if one part of the geometry is put back, and then if all are."""
+    unmoved = {name: problem.initial[name] for name in problem.moving}
+    designs = [design, *(design | {name: values} for name, values in unmoved.items())]
+    inner = problem.holding(unmoved).sample(_UNMOVED_SAMPLES, stream="unmoved")
+    designs += [unmoved | {name: x[number] for name, x in inner.items()} for number in range(_UNMOVED_SAMPLES)]
+    values = problem.value({name: torch.stack([one[name] for one in designs]) for name in design})
+    values = values.nan_to_num(-torch.inf)
+    values = values.sum(1, keepdim=True) if problem.shared else values
+    gains = ((values[0] - values[1:]) / values[0].abs()).nan_to_num(0.0).expand(-1, len(problem))
+    return [*gains[: len(unmoved)], gains[len(unmoved) :].amin(0)]
+
+
+def _has_little_room(problem: Problem, name: str, largest_constraint: Tensor) -> Tensor:
+    near = largest_constraint > -_NEAR
+    if not near.any():
+        return near
+    starts = problem.sample(_ROOM_SAMPLES, stream="room")[name]
+    room = (problem.violation({name: starts}) <= FEASIBLE).double().mean(0)
+    return near & (room < _LITTLE_ROOM)
