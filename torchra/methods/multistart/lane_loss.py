@@ -1,5 +1,7 @@
 """A `BatchedLoss` for the compiled L-BFGS, which keeps its rows in lanes."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,6 +18,7 @@ from torchra.methods.multistart.coordinates import has_angles
 from torchra.methods.multistart.lane_angles import LossOfAngles
 from torchra.methods.multistart.lane_rates import kernel_goal, lane_rates
 from torchra.methods.multistart.loss import MARGIN, BatchedLoss, penalty
+from torchra.model.batch import Batch
 from torchra.model.beamforming.objectives import weighted_sum_rate
 from torchra.model.geometry.pose import Pose
 from torchra.model.geometry.variable import Variable
@@ -65,6 +68,11 @@ class _KernelLoss:
         self._weights, self._per_scale = self._lanes(batch.weights), -1 / self._lanes(loss.scale)
         self._directions = self._lanes(batch.user_directions)
 
+    @cached_property
+    def _row_batch(self) -> Batch:
+        """Each row's drop, for constraints that differ from drop to drop."""
+        return self._batch.take(torch.arange(self._count, device="cpu") % len(self._batch))
+
     def _lanes(self, by_drop: Tensor) -> np.ndarray:
         return to_lanes(by_drop.to(self._batch.weights), self._drops)
 
@@ -103,12 +111,11 @@ class _KernelLoss:
     def _add_penalty(
         self, variable: Variable, stiffness: float, point: np.ndarray, loss: np.ndarray, grad: np.ndarray
     ) -> None:
-        if isinstance(variable, Pose):
+        if type(variable) is Pose:
             add_visibility_penalty(len(loss), 0, stiffness, MARGIN, self._directions, point, loss, grad)
             return
-        # The constraints of panels and of positions are the same in every drop, so any batch serves.
         leaf = to_rows(point, self.rows, self._count).view(-1, *variable.shape).requires_grad_()
         with torch.enable_grad():
-            amount = penalty(variable, self._batch, leaf) * stiffness
+            amount = penalty(variable, self._row_batch, leaf) * stiffness
         loss += amount.detach().numpy()[self.rows]
         grad += to_lanes(torch.autograd.grad(amount, leaf, torch.ones_like(amount))[0], self.rows)
