@@ -13,6 +13,11 @@ def is_object_name(text: Any) -> bool:
     return isinstance(text, str) and ":" in text
 
 
+def has_built_in_type(thing: Any) -> bool:
+    """Whether torchra defines the exact class of `thing`. A shortcut must not stand in for a user's subclass."""
+    return type(thing).__module__.partition(".")[0] == "torchra"
+
+
 def object_name(thing: Any) -> str:
     """ "module:Name" of a function or a class, or of an instance's class."""
     if hasattr(thing, "saved_name"):

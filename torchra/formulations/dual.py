@@ -18,6 +18,7 @@ from torchra.model.batch import Batch
 from torchra.model.beamforming.duality import mmse_rates, mmse_receivers
 from torchra.model.beamforming.objectives import Objective, mean_slope
 from torchra.model.geometry.variable import Values, Variable
+from torchra.user_code import has_built_in_type
 
 # Outside these SNRs, float32 rounds away one of the terms of I + B B^H.
 _FLOAT32_SNR = (0.1, 1e5)
@@ -38,6 +39,11 @@ class Dual(Formulation):
     def __init__(self, function: Objective, label: str, powers: Powers) -> None:
         self.function, self.label, self.powers = function, label, powers
         self.in_float64 = True
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether no part is a user's subclass, so that kernels and other shortcuts give what its own code would."""
+        return has_built_in_type(self) and has_built_in_type(self.powers)
 
     def variables(self, batch: Batch) -> Sequence[Variable]:
         return self.powers.variables(batch)
@@ -87,6 +93,8 @@ class Dual(Formulation):
         return self.function(rates, batch.weights)
 
     def measure(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        if not self.is_built_in:
+            return super().measure(batch, channel, design)
         rates = self.inner_rates(batch, channel, design)
         return rates, self.objective(batch, rates, design)
 
@@ -97,7 +105,7 @@ class Dual(Formulation):
         return switched_users(design)
 
     def primal(self) -> Formulation:
-        return Primal(self) if isinstance(self.powers, SumPower) else self
+        return Primal(self) if self.is_built_in and isinstance(self.powers, SumPower) else self
 
 
 def rate_scale(batch: Batch) -> Tensor:

@@ -65,6 +65,8 @@ class FixedPrecoder(Formulation):
         return with_powers({"zf": zf, "mrt": mrt}[self.precoder](channel, total), powers)
 
     def measure(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        if type(self) is not FixedPrecoder:
+            return super().measure(batch, channel, design)
         user_rates = self._quick_rates(batch, channel)
         return user_rates, self.objective(batch, user_rates, design)
 

@@ -34,6 +34,8 @@ class DownlinkSumRate(SumRate):
 
     def refine(self, batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor:
         """A fixed array is the benchmark, so it also tries the starts of `beamform`. Subcarriers keep their powers."""
+        if not self.is_built_in:
+            return beamformers
         amplitude = squared_magnitude(beamformers).sum((-2, -1), keepdim=True).sqrt()
         if not batch.band.axis:
             amplitude = torch.full_like(amplitude, math.sqrt(batch.power))

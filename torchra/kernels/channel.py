@@ -19,7 +19,7 @@ from torchra.model.antennas.patterns import CosinePattern, SoftEdgePattern, tr38
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.batch import Batch, channel_model, drop_size
 from torchra.model.beamforming.downlink import refuse_second_derivative
-from torchra.model.channels.ray_channel import RayChannel
+from torchra.model.channels.ray_channel import RayChannel, is_built_in_channel
 
 _OPERATIONS_PER_TERM = 100
 # A block costs the same for one row as for 16. With this many terms in idle lanes, torch is faster.
@@ -43,7 +43,7 @@ class CompiledRayChannel(RayChannel):
 
 
 def channel_has_kernel(batch: Batch) -> bool:
-    return batch.compiled and isinstance(channel_model(batch), RayChannel) and _pattern_arguments(batch) is not None
+    return batch.compiled and is_built_in_channel(channel_model(batch)) and _pattern_arguments(batch) is not None
 
 
 class LaneChannel:

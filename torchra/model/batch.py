@@ -17,7 +17,7 @@ from torchra.model.beamforming.links import Link
 from torchra.model.channels.band import Band
 from torchra.model.channels.channel import Channel, checked_call
 from torchra.model.channels.propagation import Rays
-from torchra.model.channels.ray_channel import RayChannel
+from torchra.model.channels.ray_channel import is_built_in_channel
 from torchra.model.geometry.variable import Values, Variable
 from torchra.model.randomness import numbered_uniforms, to_gaussian
 
@@ -98,7 +98,7 @@ class Batch:
             name: self._per_drop(design[name], name, variable.shape) if name in design else variable.unmoved(self)
             for name, variable in self.variables.items()
         }
-        if isinstance(self._model, RayChannel):
+        if is_built_in_channel(self._model):
             return self._model(self, geometry)
         return checked_call(self._model, self, geometry)
 

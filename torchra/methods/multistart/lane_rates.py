@@ -39,12 +39,15 @@ class LaneRates(Protocol):
 
 def kernel_goal(formulation: Formulation, batch: Batch) -> Dual | None:
     """What gives the function of the rates, if the rates of `formulation` have a kernel."""
-    if isinstance(formulation, FixedPrecoder):
+    goal = formulation.goal if type(formulation) is FixedPrecoder else formulation
+    if not (isinstance(goal, Dual) and goal.is_built_in):
+        return None
+    if type(formulation) is FixedPrecoder:
         users, elements = batch.channel_shape[-2:]
         # The kernel works on a K x K matrix, and loses its digits if that is nearly singular.
         singular = users > elements or (formulation.precoder == "zf" and _has_parallel_users(batch))
-        return None if singular and formulation.precoder != "mrt" else formulation.goal
-    return formulation if isinstance(formulation, Dual) and formulation.rates_have_kernel(batch) else None
+        return None if singular and formulation.precoder != "mrt" else goal
+    return goal if goal.rates_have_kernel(batch) else None
 
 
 def _has_parallel_users(batch: Batch) -> bool:

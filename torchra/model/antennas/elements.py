@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchra.manifolds.vectors import safe_sqrt
 from torchra.model.antennas.patterns import Pattern, is_cosine, pattern_amplitude
 from torchra.model.antennas.tabulated import TabulatedPattern
 
@@ -21,7 +22,7 @@ def element_response(
     right, down = _element_axes(*steer)
     if vertical is not None and isinstance(pattern, TabulatedPattern) and pattern.has_field:
         local = torch.stack([_dot(axis, ray) for axis in (right, down, steer)]).movedim(0, -1)
-        field, east = pattern.field(local).unbind(-1), _cross(vertical.unbind(0), ray)
+        field, east = _field(pattern, local).unbind(-1), _cross(vertical.unbind(0), ray)
         scale = _dot(east, east).clamp_min(1e-20).rsqrt()
         theta_part, phi_part = (
             sum(part * (_dot(axis, hat) * scale) for part, axis in zip(field, (right, down, steer), strict=True))
@@ -43,6 +44,15 @@ def element_response(
     along_theta, along_phi = _dot(down, _cross(east, ray)), _dot(down, east)
     scale = amplitude * (along_theta * along_theta + along_phi * along_phi).clamp_min(1e-20).rsqrt()
     return scale * along_theta, scale * along_phi
+
+
+def _field(pattern: TabulatedPattern, direction: Tensor) -> Tensor:
+    """The complex field (..., 3). A user's subclass has its own gain, with the table's polarization and phase."""
+    field = pattern.field(direction)
+    if type(pattern) is TabulatedPattern:
+        return field
+    length = safe_sqrt(torch.view_as_real(field).square().sum((-2, -1)))
+    return field * (pattern_amplitude(pattern, direction) / length).unsqueeze(-1)
 
 
 def _element_axes(x: Tensor, y: Tensor, z: Tensor) -> tuple[Vector, Vector]:

@@ -23,7 +23,7 @@ from torchra.model.antennas.patterns import CosinePattern
 from torchra.model.beamforming.downlink import refuse_second_derivative
 from torchra.model.channels.channel import Channel
 from torchra.model.channels.propagation import Rays
-from torchra.user_code import object_name
+from torchra.user_code import has_built_in_type, object_name
 
 if TYPE_CHECKING:
     from torchra.model.batch import Batch
@@ -36,23 +36,32 @@ class _Wave(NamedTuple):
 
 
 class RayChannel(Channel):
-    """The built-in model: the scenario's point sources or traced paths."""
+    """The built-in model: the scenario's point sources or traced paths.
 
-    allows_float32 = True
+    A user's subclass may give any channel, so it gets the defaults of `Channel` and not what is known of the rays.
+    """
+
+    @property
+    def allows_float32(self) -> bool:  # type: ignore[override]
+        return has_built_in_type(self)
 
     def __call__(self, batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
         return ray_channel(batch, geometry)
 
     def path_power(self, batch: "Batch") -> Tensor:
-        return batch.rays.powers().sum(-1)
+        return batch.rays.powers().sum(-1) if has_built_in_type(self) else super().path_power(batch)
 
     def is_line_of_sight(self, batch: "Batch") -> bool:
-        return batch.rays.curvature is not None
+        return has_built_in_type(self) and batch.rays.curvature is not None
+
+
+def is_built_in_channel(model: Channel) -> bool:
+    return isinstance(model, RayChannel) and has_built_in_type(model)
 
 
 def own_channel_name(model: Channel) -> str | None:
     """What a run folder records of a user's model; None for the built-in one."""
-    return None if isinstance(model, RayChannel) else object_name(model)
+    return None if is_built_in_channel(model) else object_name(model)
 
 
 def ray_channel(batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
