@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputError, InputWarning, require
+from torchra.methods.effects import check_effects
 from torchra.methods.problem import Problem
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.channel import described
@@ -49,6 +50,7 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
     _check_rows(channel, batch, design, channel_owner)
     _check_rows(value, batch, design, f"value of {owner}")
     _check_results(problem, owner)
+    check_effects(problem, batch, design)
     geometry = {name: problem.variables[name] for name in problem.moving}
     for function, variables, whose in ((channel, geometry, channel_owner), (value, problem.variables, owner)):
         for variable in variables.values():

@@ -1,0 +1,142 @@
+"""Faults in users' objects that would give wrong numbers in silence, and correct objects that look like them."""
+
+import math
+
+import oracle
+import pytest
+import torch
+from own_variable import Stretchable
+from test_own_objects import PhaseShifters, declaring
+
+import torchra
+from torchra import InputError, InputWarning
+from torchra.manifolds import Box
+from torchra.methods.plan import make_plan
+from torchra.model import ray_channel, rzf
+
+pytestmark = pytest.mark.filterwarnings("error::torchra.InputWarning")
+
+MOVABLE = {"array__movable_wavelengths": [4, 4]}
+STORED = 1e-4 * torch.randn(4, 2, 9, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+
+
+def two_users(channel=None, **keys):
+    scenario = oracle.scenario(4, **{"random__users": 2, "random__clusters": 0, **keys})
+    return scenario if channel is None else scenario.with_channel(channel)
+
+
+def without(name):
+    return lambda batch, geometry: ray_channel(batch, geometry | {name: batch.variables[name].unmoved(batch)})
+
+
+def stored(batch, geometry):
+    return STORED[batch.drop_numbers]
+
+
+def line_of_sight(batch, geometry, isotropic=False):
+    """As the manual describes the elements."""
+    array, pose = batch.array, geometry["pose"]
+    local = geometry.get("positions", batch.element_positions) + pose.new_tensor([0, 0, array.panel_radius])
+    offset = batch.user_positions[:, :, None] - (array.centre + local @ pose.mT)[:, None]
+    distance = offset.norm(dim=-1)
+    cosine = (offset * (geometry["boresights"] @ pose.mT)[:, None]).sum(-1) / distance
+    wave = array.wavelength / (4 * math.pi * distance) * torch.exp(-1j * array.wavenumber * distance)
+    return wave if isotropic else wave * array.pattern.amplitude(cosine)
+
+
+def isotropic(batch, geometry):
+    return line_of_sight(batch, geometry, isotropic=True)
+
+
+class Rzf(torchra.Formulation):
+    def beamformers(self, batch, channel, design):
+        return rzf(channel, batch.power, batch.noise)
+
+    def value(self, batch, channel, design):
+        return batch.wsr(self.rates(batch, channel, self.beamformers(batch, channel, design)))
+
+
+class IdleShare(Rzf):
+    def variables(self, batch):
+        return [torchra.Variable("share", 0.5, Box(0, 1))]
+
+
+class UnmovedPositions(Rzf):
+    def value(self, batch, channel, design):
+        return super().value(batch, batch.channel(design["pose"], design["boresights"]), design)
+
+
+class Cost(Rzf):
+    def value(self, batch, channel, design):
+        return super().value(batch, channel, design) - design["height"].square()
+
+
+class Shares(Rzf):
+    def variables(self, batch):
+        return [torchra.Variable("shares", torch.zeros(batch.weights.shape[1]))]
+
+    def beamformers(self, batch, channel, design):
+        return super().beamformers(batch, channel, design) * design["shares"].softmax(-1).sqrt()[:, None]
+
+
+def test_the_manual_says_where_the_elements_are():
+    scenario = two_users(array__panel_radius_m=0.3, **MOVABLE)
+    problem = make_plan(scenario).problem(scenario)
+    design = {name: values[0] for name, values in problem.sample(1).items()}
+    torch.testing.assert_close(line_of_sight(problem.batch, design), problem.channel(design), rtol=1e-8, atol=1e-15)
+
+
+@pytest.mark.parametrize("name", ["pose", "boresights", "positions"])
+def test_a_channel_that_ignores_a_part_of_the_array_is_refused(name):
+    scenario = two_users(without(name), **MOVABLE)
+    with pytest.raises(InputError, match=rf'ignores geometry\["{name}"\]'):
+        torchra.check(scenario)
+    with pytest.raises(InputError, match=rf'ignores geometry\["{name}"\]'):
+        torchra.solve(scenario, "pso", {name})
+    make_plan(scenario, scheme={"pose", "boresights", "positions"} - {name})
+
+
+def test_a_channel_that_replaces_the_positions_of_panels_is_refused():
+    with pytest.raises(InputError, match="positions"):
+        torchra.check(two_users(Stretchable(), array__panels=2, array__panel_radius_m=1, **MOVABLE))
+
+
+@pytest.mark.parametrize(
+    ("channel", "formulation", "keys", "names"),
+    [
+        (stored, None, {}, ["pose", "boresights"]),
+        (stored, None, MOVABLE, ["pose", "boresights", "positions"]),
+        (isotropic, None, {}, ["boresights"]),
+        (declaring(torchra.Variable("height", 0)), None, {}, ["height"]),
+        (None, IdleShare, {}, ["share"]),
+        (None, UnmovedPositions, MOVABLE, ["positions"]),
+    ],
+)
+def test_a_variable_without_effect_gets_a_warning_if_the_rates_are_right(channel, formulation, keys, names):
+    with pytest.warns(InputWarning, match="arbitrary value") as caught:
+        make_plan(two_users(channel, **keys), formulation=formulation)
+    assert all(name in str(warning.message) for name, warning in zip(names, caught, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("channel", "arguments", "keys"),
+    [
+        (stored, {"scheme": "fixed"}, {}),
+        (isotropic, {}, {"array__directivity": 0}),
+        (isotropic, {}, {"array__max_steer_deg": 0}),
+        (isotropic, {}, {"array__directivity": 0, "array__shape": [1, 1]}),
+        (line_of_sight, {}, {"array__directivity": 0, "random__clusters": 3}),
+        (line_of_sight, {"formulation": Rzf}, {"array__shape": [1, 1], "random__users": 1, **MOVABLE}),
+        (PhaseShifters, {"formulation": Rzf}, {}),
+        (declaring(torchra.Variable("height", 0)), {"formulation": Cost}, {}),
+        (declaring(torchra.Variable("height", 1, Box(1, 1))), {}, {}),
+        (None, {"formulation": Shares}, {"random__users": 1}),
+    ],
+)
+def test_correct_objects_get_no_warning(channel, arguments, keys):
+    assert make_plan(two_users(channel, **keys), **arguments).differentiable
+
+
+def test_a_constant_pattern_gets_no_warning():
+    scenario = two_users(array__shape=[1, 1]).with_pattern(lambda direction: torch.ones_like(direction[..., 0]))
+    assert make_plan(scenario, formulation=Rzf).differentiable
