@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import oracle
 import pytest
 import torch
@@ -140,3 +141,51 @@ def test_correct_objects_get_no_warning(channel, arguments, keys):
 def test_a_constant_pattern_gets_no_warning():
     scenario = two_users(array__shape=[1, 1]).with_pattern(lambda direction: torch.ones_like(direction[..., 0]))
     assert make_plan(scenario, formulation=Rzf).differentiable
+
+
+def preparing(draw):
+    return declaring(prepare=lambda self, batch: {"fading": draw(batch)})
+
+
+def seeded(seed, batch):
+    return torch.from_numpy(np.random.default_rng(seed).normal(size=batch.channel_shape))
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda batch: 1e-9 * torch.randn(batch.channel_shape), "from call to call"),
+        (lambda batch: torch.rand(len(batch), 99) < 0.5, "from call to call"),
+        (lambda batch: seeded(0, batch), "with the other drops"),
+        (lambda batch: seeded(int(batch.drop_numbers[0]), batch), "with the other drops"),
+        (lambda batch: STORED[: len(batch)], "with the other drops"),
+        (lambda batch: batch.uniform(2) / batch.uniform(2).mean(), "with the other drops"),
+    ],
+)
+def test_a_prepare_that_does_not_repeat_is_refused(draw, message):
+    for verb in (torchra.check, torchra.solve):
+        with pytest.raises(InputError, match=f"'fading' from prepare changes {message}"):
+            verb(two_users(preparing(draw)))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda batch: STORED[batch.drop_numbers],
+        lambda batch: torch.cat([seeded(number, batch.take(0)) for number in batch.drop_numbers.tolist()]),
+        lambda batch: torch.ones(len(batch), int(batch.drop_numbers.max())),
+        lambda batch: batch.weights * math.nan,
+    ],
+)
+def test_a_prepare_that_repeats_is_accepted(draw):
+    assert make_plan(two_users(preparing(draw))[1:]).differentiable
+
+
+def test_a_variable_that_is_held_needs_an_initial_value_that_repeats():
+    class RandomPhases(PhaseShifters):
+        def variables(self, batch):
+            return [torchra.Variable("phases", torch.rand(9)), super().variables(batch)[1]]
+
+    make_plan(two_users(RandomPhases))
+    with pytest.raises(InputError, match="initial value of phases changes from call to call"):
+        make_plan(two_users(RandomPhases), scheme="pose")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -30,6 +31,7 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
     A gradient that is needed and missing is refused. One that disagrees with finite differences may be meant, as in
     a straight-through estimate, so it gets a warning unless the check is `strict`.
     """
+    _check_preparation(problem)
     designs = problem.sample(_DESIGNS, stream="check")
     for name, variable in problem.variables.items():
         _check_variable(problem, variable, designs[name])
@@ -71,6 +73,44 @@ def _shaped(result: Any, shape: tuple[int, ...], what: str, *, real: bool = True
         f"{described(result)}",
     )
     return result
+
+
+def _check_preparation(problem: Problem) -> None:
+    """Every solve and every chunk makes its batch again, so a drop must get the same data and variables each time."""
+    model = channel_model(problem.batch)
+    owner = f"the channel {object_name(model)}"
+    whole = replace(problem.batch.to("cpu"), data={}, _path_power=None)
+
+    def prepared(batch: Batch) -> Values:
+        found = {f"'{name}' from prepare": values for name, values in model.prepare(batch).items()}
+        for variable in model.variables(batch):
+            # For a variable that moves, this is only one of the starts.
+            if variable.name not in problem.variables:
+                found[f"the initial value of {variable.name}"] = variable.initial.expand(len(batch), *variable.shape)
+        return {what: values.detach().clone() for what, values in found.items()}
+
+    cure = (
+        "a drop must always get the same numbers, or results cannot be compared. In `prepare`, draw with batch.uniform "
+        "or batch.complex_gaussian, and pick stored rows with batch.drop_numbers. Draw anything else in the constructor"
+    )
+    first, second = prepared(whole), prepared(whole)
+    for what, values in first.items():
+        require(what in second and _agree(second[what], values), f"{owner}: {what} changes from call to call; {cure}")
+    for rows in (slice(1), slice(1, None)) if len(whole) > 1 else ():
+        for what, values in prepared(whole.take(rows)).items():
+            # A tensor may be padded to the size of the largest drop in the batch.
+            comparable = what in first and values.shape[1:] == first[what].shape[1:]
+            require(
+                not comparable or _agree(values, first[what][rows]),
+                f"{owner}: {what} changes with the other drops that are in the batch; {cure}",
+            )
+
+
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    if found.shape != expected.shape or not (expected.is_floating_point() or expected.is_complex()):
+        return torch.equal(found, expected)
+    scale = float(expected.abs().nan_to_num(0, 0, 0).mean().nan_to_num())
+    return torch.allclose(found, expected, rtol=_SAME, atol=_SAME * scale, equal_nan=True)
 
 
 def _check_variable(problem: Problem, variable: Variable, starts: Tensor) -> None:

@@ -38,7 +38,10 @@ class Channel:
         return ()
 
     def prepare(self, batch: "Batch") -> Mapping[str, Tensor]:
-        """Tensors (D, ...) that do not depend on the geometry, such as fading. They are kept in `batch.data`."""
+        """Tensors (D, ...) that do not depend on the geometry, such as fading. They are kept in `batch.data`.
+
+        It runs again for every chunk of drops, and must give a drop the same values each time.
+        """
         return {}
 
     def path_power(self, batch: "Batch") -> Tensor:
