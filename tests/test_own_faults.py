@@ -189,3 +189,17 @@ def test_a_variable_that_is_held_needs_an_initial_value_that_repeats():
     make_plan(two_users(RandomPhases))
     with pytest.raises(InputError, match="initial value of phases changes from call to call"):
         make_plan(two_users(RandomPhases), scheme="pose")
+
+
+@pytest.mark.parametrize(
+    ("channel", "cure"),
+    [
+        (preparing(lambda batch: STORED), "batch.drop_numbers"),
+        (lambda batch, geometry: STORED, "batch.drop_numbers"),
+        (lambda batch, geometry: STORED[torch.arange(len(batch)) % 4], "batch.drop_numbers"),
+        (preparing(lambda batch: STORED[batch.drop_numbers].numpy()), "use torch.as_tensor$"),
+    ],
+)
+def test_stored_channels_get_advice_that_fits(channel, cure):
+    with pytest.raises(InputError, match=cure):
+        torchra.check(two_users(channel))

@@ -149,8 +149,9 @@ def _check_rows(function: Function, batch: Batch, design: Values, what: str) -> 
     scale = float(expected.abs().nan_to_num(0, 0, 0).median())
     require(
         torch.allclose(found, expected, rtol=_SAME, atol=_SAME * scale, equal_nan=True),
-        f"{what} gives a drop another result when it is called again among other drops; do not mix rows, and draw "
-        "random numbers only in a channel's `prepare`, with batch.uniform or batch.complex_gaussian",
+        f"{what} gives a drop another result when it is called again among other drops; do not mix rows, pick "
+        "stored ones with batch.drop_numbers, and draw random numbers only in a channel's `prepare`, with "
+        "batch.uniform or batch.complex_gaussian",
     )
 
 

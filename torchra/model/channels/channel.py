@@ -90,7 +90,8 @@ def checked_call(model: Channel, batch: "Batch", geometry: Mapping[str, Tensor])
     require(
         isinstance(result, Tensor) and result.shape == shape and result.is_complex(),
         f"the channel {object_name(model)} must return a complex tensor (drops, [subcarriers,] users, elements), "
-        f"here {shape}; got {described(result)}. Keep what belongs to a drop in `prepare`",
+        f"here {shape}; got {described(result)}. A batch may hold any of the drops, so keep what belongs to a drop in "
+        "`prepare`, and pick the rows of stored data with batch.drop_numbers",
     )
     result = torch.where(batch.band.spread(batch.present).unsqueeze(-1), result.to(batch.weights.dtype.to_complex()), 0)
     # A variable that the model does not use has the gradient 0, and not none.

@@ -33,9 +33,14 @@ def prepared_batch(batch: Batch, model: Channel) -> Batch:
     require(isinstance(data, Mapping), f"prepare of {owner} must return a dict of tensors; got {described(data)}")
     for name, values in data.items():
         require(
-            isinstance(values, Tensor) and values.shape[:1] == (len(batch),),
+            isinstance(values, Tensor),
+            f"prepare of {owner} must give tensors, but '{name}' is {described(values)}; use torch.as_tensor",
+        )
+        require(
+            values.shape[:1] == (len(batch),),
             f"prepare of {owner} must give tensors with one row per drop, but '{name}' is {described(values)} for "
-            f"{len(batch)} drops; keep what all drops have in common in the channel itself",
+            f"{len(batch)} drops. A batch may hold only some drops, so pick the rows of stored data with "
+            "batch.drop_numbers. Keep what all drops have in common in the channel itself",
         )
     batch = replace(batch, data=dict(data)).to(dtype=torch.float64)
     power = model.path_power(batch)
