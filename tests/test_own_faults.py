@@ -11,6 +11,8 @@ from test_own_objects import PhaseShifters, declaring
 
 import torchra
 from torchra import InputError, InputWarning
+from torchra.formulations.formulation import objective_label
+from torchra.formulations.sum_rate import DownlinkSumRate
 from torchra.manifolds import Box
 from torchra.methods.plan import make_plan
 from torchra.model import ray_channel, rzf
@@ -203,3 +205,17 @@ def test_a_variable_that_is_held_needs_an_initial_value_that_repeats():
 def test_stored_channels_get_advice_that_fits(channel, cure):
     with pytest.raises(InputError, match=cure):
         torchra.check(two_users(channel))
+
+
+@pytest.mark.parametrize(
+    ("parent", "members", "label"),
+    [
+        (Rzf, {"label": "Secrecy", "rates": None}, "Secrecy"),
+        (Rzf, {"label": "Secrecy", "objective": None}, "Secrecy"),
+        (DownlinkSumRate, {"label": "Secrecy", "rates": None}, "Secrecy"),
+        (Rzf, {"label": "Secrecy"}, "Weighted sum rate (bit/s/Hz)"),
+        (Rzf, {"rates": None}, "Weighted sum rate (bit/s/Hz)"),
+    ],
+)
+def test_the_label_names_what_is_reported(parent, members, label):
+    assert objective_label(type("Own", (parent,), members)()) == label

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchra.errors import InputError
 from torchra.formulations.formulation import Formulation
-from torchra.formulations.powers import CountedFullPowers, Powers, SumPower, powers_of
+from torchra.formulations.powers import CountedFullPowers, SumPower, powers_of
 from torchra.formulations.sum_rate import SumRate
 from torchra.model.batch import Batch
 from torchra.model.beamforming.cancellation import (
@@ -37,10 +37,7 @@ class _Capacity(SumRate):
     # The best powers are unique, so no start needs to guess who is served.
     needs_every_user = True
     cancels = True
-
-    def __init__(self, powers: Powers) -> None:
-        super().__init__(powers)
-        self.label = "Sum capacity (bit/s/Hz)"
+    label = "Sum capacity (bit/s/Hz)"
 
     def for_batch(self, batch: Batch) -> Self:
         heaviest = batch.weights.amax(-1, keepdim=True)

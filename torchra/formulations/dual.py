@@ -37,7 +37,10 @@ class Dual(Formulation):
     cancels = False
 
     def __init__(self, function: Objective, label: str, powers: Powers) -> None:
-        self.function, self.label, self.powers = function, label, powers
+        self.function, self.powers = function, powers
+        # A subclass's own label comes first.
+        if self.label == Formulation.label:
+            self.label = label
         self.in_float64 = True
 
     @property

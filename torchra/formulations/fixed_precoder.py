@@ -33,7 +33,9 @@ class FixedPrecoder(Formulation):
 
     def __init__(self, precoder: str, goal: Dual) -> None:
         self.precoder, self.goal = precoder, goal
-        self.label, self.extra_rounds = goal.label, goal.extra_rounds
+        self.extra_rounds = goal.extra_rounds
+        if self.label == Formulation.label:
+            self.label = goal.label
         self.passes = max(goal.passes, 1.5)
 
     def _with_goal(self, goal: Dual) -> Self:

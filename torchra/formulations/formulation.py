@@ -99,5 +99,9 @@ class Formulation:
 
 
 def objective_label(formulation: Formulation) -> str:
-    """A formulation that keeps the default objective reports the weighted sum rate, whatever its label says."""
-    return WSR_LABEL if type(formulation).objective is Formulation.objective else formulation.label
+    """The name of what `objective` reports. With the default rates and objective it is the WSR, whatever the label."""
+    kind = type(formulation)
+    if kind.objective is not Formulation.objective:
+        return formulation.label
+    has_own_rates = kind.rates is not Formulation.rates
+    return formulation.label if has_own_rates and formulation.label != Formulation.label else WSR_LABEL
