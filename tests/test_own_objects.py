@@ -90,6 +90,19 @@ def test_the_least_power_for_a_fixed_channel_is_scipys():
     assert solution.objective.item() == pytest.approx(-10 * math.log10(best.fun), abs=1e-3)
 
 
+@pytest.mark.parametrize("spare_db", [-1, 0.1, 40])
+def test_the_least_power_for_more_users_than_elements(spare_db):
+    keys = {"random__users": 6, "array__shape": [2, 2], "array__directivity": 0}
+    scenario = oracle.scenario(1, **keys)
+    h, uplink = scenario.batch().channel_of({})[0].numpy() / scenario.noise**0.5, np.zeros(6)
+    # From 0, this rises to the least powers of the dual uplink for an SINR of 1.
+    for _ in range(1000):
+        uplink = 1 / (h @ np.linalg.inv(np.eye(4) + h.conj().T * uplink @ h) @ h.conj().T).diagonal().real - uplink
+    scenario = oracle.scenario(1, radio__power_dbm=10 * math.log10(uplink.sum()) + 30 + spare_db, **keys)
+    saved = torchra.solve(scenario, scheme="fixed", formulation=LeastPower(0)).objective.item()
+    assert saved == pytest.approx(spare_db, abs=1e-3) if spare_db > 0 else spare_db <= saved < 0
+
+
 @pytest.mark.parametrize(("method", "effort"), [("search", 0.3), ("adam", 0.2), ("pso", 0.1)])
 def test_the_best_spacing_makes_two_users_orthogonal(method, effort):
     # Two elements are orthogonal for users at sin(angle) = +-1/4 if they are one wavelength apart.
