@@ -49,8 +49,8 @@ class Contender:
     @cached_property
     def own_code(self) -> str | None:
         """A fingerprint of the user's objects among the arguments; None if there are none."""
-        values = [*self.arguments.values(), *self.arguments["options"].values()]
-        own = [value for value in values if not isinstance(value, dict) and as_json(value) == "custom"]
+        values = [value for name, value in self.arguments.items() if name != "options"]
+        own = [value for value in [*values, *self.arguments["options"].values()] if as_json(value) == "custom"]
         return fingerprint(own) if own else None
 
 
