@@ -1,16 +1,21 @@
 """A sweep notices an edit of any helper that a user's object calls, and sends such helpers to its workers."""
 
+import functools
 import importlib
 import pickle
 import sys
 import types
 
+import oracle
 import pytest
+import torch
 
+import torchra
 from torchra import InputError
 from torchra.experiments import dependencies
 from torchra.experiments.contenders import make_contenders
 from torchra.experiments.portable import fingerprint, pack
+from torchra.model import ray_channel
 
 # In each, `use()` returns the number that replaces N. The other modules that it needs are in OTHERS.
 HELPERS = {
@@ -118,3 +123,14 @@ def test_a_helper_inside_an_option_counts(load):
         return contender.own_code
 
     assert own_code(1) == own_code(1) != own_code(2)
+
+
+def with_cached_loss(draw):
+    loss = functools.cache(draw)
+    return oracle.scenario(1).with_channel(lambda batch, geometry: ray_channel(batch, geometry) * loss())
+
+
+def test_a_cache_that_hides_random_numbers_is_refused():
+    torchra.check(with_cached_loss(lambda: 0.5))
+    with pytest.raises(InputError, match="another result when it is computed again"):
+        torchra.check(with_cached_loss(lambda: torch.rand(())))

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from torchra.experiments.portable import pack
+from torchra.experiments.portable import check_caches, pack
 from torchra.methods.contracts import check_model
 from torchra.methods.execute import execute
 from torchra.methods.plan import make_plan
@@ -26,6 +26,7 @@ def check(scenario: Scenario, method: Any = None, *, formulation: Any = None, gr
     few = scenario[:_DROPS] if isinstance(scenario, Scenario) else scenario
     plan = make_plan(few, method or "random", formulation=formulation, effort=_EFFORT, device="cpu")
     check_model(plan.problem(few), gradients, strict=gradients)
+    check_caches(few)
     pack((few, method, formulation))
     if method is not None:
         execute(few, plan)

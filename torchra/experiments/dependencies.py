@@ -20,9 +20,8 @@ import torch
 
 from torchra.version import source_digest
 
-CachedFunction = type(functools.cache(len))
-"""What `functools.cache` and `functools.lru_cache` return."""
-
+# What `functools.cache` and `functools.lru_cache` return.
+_CachedFunction = type(functools.cache(len))
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device)
 _CONTAINERS = (dict, list, tuple, set, frozenset)
 # torchra has a digest of its own, and saved results do not follow the versions of its libraries.
@@ -35,12 +34,14 @@ class Dependencies:
     Attributes:
         digest: Covers all of that. Unlike a pickle, it is the same in every process.
         modules: The names of the user's own modules that were met.
+        caches: The user's functions that remember their results.
         named_in_main: The objects of the running script whose pickle is only a name, which a worker would not know.
     """
 
     def __init__(self, thing: Any) -> None:
         self.digest = hashlib.sha256()
         self.modules: set[str] = set()
+        self.caches: list[Any] = []
         self.named_in_main: list[str] = []
         # Holding an object keeps a temporary one alive, so that no other gets its id.
         seen: dict[int, tuple[int, Any]] = {}
@@ -62,7 +63,7 @@ class Dependencies:
 
     def _owns(self, module: str | None) -> bool:
         """Whether the module is the user's. If it is an installed library, its source goes into the digest."""
-        if not is_own_module(module):
+        if not _is_own(module):
             self._note(_library_digest(str(module).partition(".")[0]))
             return False
         if module in sys.modules:
@@ -83,7 +84,9 @@ class Dependencies:
             return [thing.__qualname__, type(thing), *thing.__bases__, _without_metadata(vars(thing))]
         if inspect.isfunction(thing):
             return self._function_parts(thing)
-        if isinstance(thing, CachedFunction | staticmethod | classmethod):
+        if isinstance(thing, _CachedFunction) and not _belongs_to_library(thing):
+            self.caches.append(thing)
+        if isinstance(thing, _CachedFunction | staticmethod | classmethod):
             return [thing.__wrapped__, _without_metadata(vars(thing))]
         if isinstance(thing, property):
             return [thing.fget, thing.fset]
@@ -156,8 +159,14 @@ class Dependencies:
         return [recipe, getattr(thing, "__dict__", None) if module and self._owns(module) else None]
 
 
+def _belongs_to_library(function: Any) -> bool:
+    """A user's cache around a library's function has that library's `__module__` too."""
+    module = function.__module__
+    return not _is_own(module) and any(member is function for member in vars(sys.modules[module]).values())
+
+
 def _is_definition(value: Any) -> bool:
-    return type(value) in _PLAIN or inspect.isfunction(value) or isinstance(value, CachedFunction | type)
+    return type(value) in _PLAIN or inspect.isfunction(value) or isinstance(value, _CachedFunction | type)
 
 
 def _without_metadata(members: Mapping[str, Any]) -> dict[str, Any]:
@@ -202,7 +211,7 @@ def _location(package: str) -> Path | None:
     return next((Path(place) for place in places if place), None)
 
 
-def is_own_module(module: str | None) -> bool:
+def _is_own(module: str | None) -> bool:
     """Whether code that has been loaded under this name is the user's."""
     package = (module or "").partition(".")[0]
     return package == "__main__" or package not in sys.modules or not _is_library(package)

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+import torch
 
 from torchra.errors import InputError, require
-from torchra.experiments.dependencies import CachedFunction, Dependencies, is_own_module
+from torchra.experiments.dependencies import Dependencies
+from torchra.model.scenario import Scenario
 
 
 def pack(thing: Any) -> bytes:
@@ -25,7 +27,7 @@ def pack(thing: Any) -> bytes:
         cloudpickle.register_pickle_by_value(module)
     try:
         stream = io.BytesIO()
-        _Pickler(stream).dump(thing)
+        _Pickler(stream, found.caches).dump(thing)
         return stream.getvalue()
     except Exception as error:
         raise InputError(
@@ -42,22 +44,39 @@ def fingerprint(thing: Any) -> str:
     return Dependencies(thing).digest.hexdigest()[:16]
 
 
+@torch.no_grad()
+def check_caches(scenario: Scenario) -> None:
+    """Refuses a channel that changes when the user's caches are emptied. Workers and later runs begin with none."""
+    caches = Dependencies((scenario.channel, scenario.array.pattern)).caches
+    if not caches:
+        return
+    batch = scenario[:1].batch()
+    before = batch.channel_of({}), batch.path_power()
+    for function in caches:
+        function.cache_clear()
+    batch = scenario[:1].batch()
+    after = batch.channel_of({}), batch.path_power()
+    require(
+        all(torch.allclose(old, new, atol=0, equal_nan=True) for old, new in zip(before, after, strict=True)),
+        "a cached function of your channel or pattern gives another result when it is computed again; if it draws "
+        "random numbers, give it a fixed seed. If its cache was only out of date, run again",
+    )
+
+
 class _Pickler(cloudpickle.Pickler):
     """cloudpickle sends only the name of a cached function, and fails on the lock of a `cached_property`."""
 
+    def __init__(self, stream: io.BytesIO, caches: list[Any]) -> None:
+        super().__init__(stream)
+        self._caches = set(map(id, caches))
+
     def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, CachedFunction) and not _belongs_to_library(thing):
+        if id(thing) in self._caches:
             attributes = {name: value for name, value in vars(thing).items() if name != "cache_parameters"}
             return _cached, (thing.__wrapped__, thing.cache_parameters()), attributes
         if type(thing) is functools.cached_property:
             return functools.cached_property, (thing.func,), {"attrname": thing.attrname}
         return super().reducer_override(thing)
-
-
-def _belongs_to_library(function: Any) -> bool:
-    """A user's cache around a library's function has that library's `__module__` too."""
-    module = function.__module__
-    return not is_own_module(module) and any(member is function for member in vars(sys.modules[module]).values())
 
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:

@@ -91,7 +91,7 @@ def _check_preparation(problem: Problem) -> None:
 
     cure = (
         "a drop must always get the same numbers, or results cannot be compared. In `prepare`, draw with batch.uniform "
-        "or batch.complex_gaussian, and pick stored rows with batch.drop_numbers. Draw anything else in the constructor"
+        "or batch.complex_gaussian, and pick stored rows with batch.drop_numbers. Give any other draw a fixed seed"
     )
     first, second = prepared(whole), prepared(whole)
     for what, values in first.items():
