@@ -61,8 +61,11 @@ class Dependencies:
     def _note(self, text: object) -> None:
         self.digest.update(f"{text!r}\0".encode(errors="replace"))
 
-    def _owns(self, module: str | None) -> bool:
+    def _owns(self, module: Any) -> bool:
         """Whether the module is the user's. If it is an installed library, its source goes into the digest."""
+        # The `__module__` of a class that is written in C may be no text.
+        if not isinstance(module, str | None):
+            return False
         if not _is_own(module):
             self._note(_library_digest(str(module).partition(".")[0]))
             return False

@@ -31,8 +31,8 @@ def pack(thing: Any) -> bytes:
         return stream.getvalue()
     except Exception as error:
         raise InputError(
-            f"an object of yours cannot be sent to a worker ({error}); keep no open file, lock, generator, TorchScript "
-            "or singledispatch function in it, or use one worker"
+            f"an object of yours cannot be sent to a worker ({error}); keep no open file, lock, generator, compiled "
+            "function or singledispatch function in it"
         ) from error
     finally:
         for module in modules:
