@@ -14,10 +14,17 @@ from torchra.model.scenario import Scenario
 _LOW_SNR_DB = -20
 # Beyond this, rounding in float64 is as large as the noise.
 _MAX_SNR_DB = 140
+# Users are implausibly close together within this many metres, if that is also under this share of their distance
+# from the array. The first pair fits a city in degrees, and the second a map's grid in kilometres.
+_CROWDED = ((0.1, 1e-2), (3.0, 1e-3))
+# The same for their horizontal distance from the mast, and its height above them. It fits a cell in kilometres.
+_UNDER_MAST = (3.0, 0.1)
+# One or two places may well be chosen so, and must be this many times closer.
+_FEW_PLACES_FACTOR = 5
 
 
 def check_scenario(scenario: Scenario, source: str) -> None:
-    """Refuses drops that have no meaning, and warns of an SNR that suggests a wrong unit. `source` holds the drops."""
+    """Refuses drops that have no meaning, and warns of what suggests a wrong unit. `source` holds the drops."""
     drops = scenario.drops
     require(
         scenario.array.polarization == "matched" or not isinstance(drops, PlaneWaves) or drops.gain_h is not None,
@@ -29,6 +36,7 @@ def check_scenario(scenario: Scenario, source: str) -> None:
     for chunk in scenario.chunks():
         _check_drops(chunk, source)
         snr = max(snr, float(chunk.batch().best_snr().max()))
+    _warn_of_crowded_users(scenario, source)
     snr_db = 10 * math.log10(snr) if snr > 0 else -math.inf
     units = "check that power_dbm and noise_dbm are in dBm, positions in metres and gains linear amplitudes"
     require(
@@ -38,6 +46,33 @@ def check_scenario(scenario: Scenario, source: str) -> None:
     if snr_db < _LOW_SNR_DB:
         message = f"{scenario.origin}: the best user's SNR is only {snr_db:.0f} dB at full power; {units}"
         warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _warn_of_crowded_users(scenario: Scenario, source: str) -> None:
+    """Degrees or kilometres that are read as metres put the users of all drops on one spot."""
+    users = scenario.drops.users[scenario.drops.present] - scenario.array.centre
+    ground = users[:, :2]
+    sides = ground.amax(0) - ground.amin(0)
+    extent = float(sides.norm())
+    reach = float(ground.norm(dim=-1).max())
+    distance = float(users.norm(dim=-1).min())
+    height = -float(users[:, 2].max())
+    most_extent = max(min(metres, share * distance) for metres, share in _CROWDED)
+    most_reach = min(_UNDER_MAST[0], _UNDER_MAST[1] * height)
+    if extent >= most_extent and reach >= most_reach:
+        return
+    if len(ground.unique(dim=0)) < 3:
+        # An offset along one axis, or none, was made on purpose.
+        most_extent = most_extent / _FEW_PLACES_FACTOR if sides.all() else 0
+        most_reach = most_reach / _FEW_PLACES_FACTOR if ground.all() else 0
+    if extent < most_extent:
+        fault = f"all users stand within {extent:.2g} m of each other, {distance:.3g} m from the array"
+    elif reach < most_reach:
+        fault = f"all users stand within {reach:.2g} m of the point below the array, which is {height:.3g} m above them"
+    else:
+        return
+    message = f"{source}: {fault}; if x and y are longitude and latitude, or kilometres, convert them to metres"
+    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _check_band(scenario: Scenario, source: str) -> None:
@@ -77,7 +112,10 @@ def _check_drops(chunk: Scenario, source: str) -> None:
     refuse(drops.weights.sum(-1) == 0, "all weights are zero; give at least one user a weight above 0")
     # The array sweeps a ball as it turns, and the model holds only from about a wavelength off an element.
     reach = array.reach + array.wavelength
-    on_array = f"is on top of the array, inside the sphere that it sweeps; move it over {reach:.3g} m from the centre"
+    on_array = (
+        f"is on top of the array, inside the sphere that it sweeps; move it over {reach:.3g} m from the centre, and "
+        "check that positions are in metres"
+    )
     refuse((drops.users - array.centre).norm(dim=-1) <= reach, f"user {{}} {on_array}")
     if isinstance(drops, PointSources):
         refuse((drops.clusters - array.centre).norm(dim=-1) <= reach, f"cluster {{}} {on_array}")
