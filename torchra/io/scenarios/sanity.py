@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import check_size
+from torchra.io.runs.placeholder import MissingChannel
 from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.scenario import Scenario
 
@@ -32,11 +33,15 @@ def check_scenario(scenario: Scenario, source: str) -> None:
         'trace with polarization "VH", or add a gain_h of zeros to assume that paths keep their polarization',
     )
     _check_band(scenario, source)
-    snr = 0.0
     for chunk in scenario.chunks():
         _check_drops(chunk, source)
-        snr = max(snr, float(chunk.batch().best_snr().max()))
     _warn_of_crowded_users(scenario, source)
+    if not isinstance(scenario.channel, MissingChannel):
+        _check_snr(scenario)
+
+
+def _check_snr(scenario: Scenario) -> None:
+    snr = max(float(chunk.batch().best_snr().max()) for chunk in scenario.chunks())
     snr_db = 10 * math.log10(snr) if snr > 0 else -math.inf
     units = "check that power_dbm and noise_dbm are in dBm, positions in metres and gains linear amplitudes"
     require(
