@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -57,9 +58,7 @@ class ArrayFile:
 
                 variables = scipy.io.loadmat(self.path, variable_names=list(names))
                 return {name: variables[name] for name in names}
-            import h5py
-
-            with h5py.File(self.path, "r") as file:
+            with self._open_hdf5() as file:
                 stored = {name: np.asarray(file[name]).T for name in names}
             return {name: v["real"] + 1j * v["imag"] if v.dtype.names else v for name, v in stored.items()}
 
@@ -74,6 +73,14 @@ class ArrayFile:
             raise InputError(
                 f"{self.path}: the file is damaged or cut short ({error}); write or copy it again"
             ) from None
+
+    @contextmanager
+    def _open_hdf5(self) -> Iterator[Any]:
+        import h5py
+
+        # Given a name, HDF5 locks the file, which fails on some network drives. Given a stream, it does not.
+        with self.path.open("rb") as stream, h5py.File(stream, "r") as file:
+            yield file
 
     def _npz_shapes(self) -> dict[str, tuple[int, ...] | None]:
         shapes: dict[str, tuple[int, ...] | None] = {}
@@ -99,7 +106,7 @@ class ArrayFile:
         import h5py
 
         shapes: dict[str, tuple[int, ...] | None] = {}
-        with h5py.File(self.path, "r") as file:
+        with self._open_hdf5() as file:
             for name in file:
                 item = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
                 plain = isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual
