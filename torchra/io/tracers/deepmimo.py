@@ -33,6 +33,8 @@ from torchra.model.scenario import Scenario
 _ORIGIN = "DeepMIMO dataset"
 _PATH_MATRICES = ("power", "phase", "delay", "aod_el", "aod_az")
 _GAIN_CURE = "trace with isotropic antennas of one polarization, or subtract a constant excess from dataset.power"
+# Of each receiver, DeepMIMO's converters keep at most this many paths.
+_MOST_PATHS = 25
 
 
 class _Convention(NamedTuple):
@@ -86,6 +88,9 @@ def from_deepmimo(
     positions, centre, frequency = matrices["rx_pos"], matrices["tx_pos"].reshape(3), float(parameters["frequency"])
     tracer = str(parameters.get("raytracer_name", "")).lower()
     convention = next((found for word, found in _CONVENTIONS.items() if word in tracer), _Convention())
+    if "sionna" in tracer:
+        _warn_of_lost_paths(dataset, power_db)
+        _warn_of_antennas_as_users(parameters, positions)
 
     # MATLAB's converter adds these three to every path, and records them.
     power_dbw, *antennas_db = (float(parameters.get(key, 0)) for key in ("tx_power_dbw", "tx_gain_db", "rx_gain_db"))
@@ -189,6 +194,40 @@ def _read(dataset: Any) -> tuple[dict[str, np.ndarray], Any]:
         expected = {"rx_pos": (shape[0], 3), "tx_pos": centre.shape}.get(name, shape)
         require(values.shape == expected, f"{_ORIGIN}: {name} has shape {values.shape}, not {expected}; {cure}")
     return matrices, parameters
+
+
+def _warn_of_lost_paths(dataset: Any, power_db: np.ndarray) -> None:
+    """Sionna's converter keeps a receiver's first paths, and sorts them by power only after that."""
+    loaded = (dataset.get("load_params") or {}).get("max_paths", _MOST_PATHS)
+    limit = min(loaded, _MOST_PATHS)
+    full = np.isfinite(power_db).sum(1) == limit
+    if full.any():
+        warnings.warn(
+            f"{_ORIGIN}: {full.sum()} of {len(full)} receivers have the limit of {limit} paths. DeepMIMO keeps the "
+            f"first {_MOST_PATHS} paths of a Sionna trace and not the strongest, so strong ones may be missing; import "
+            "the trace with from_sionna, or trace fewer paths",
+            InputWarning,
+            stacklevel=3,
+        )
+
+
+def _warn_of_antennas_as_users(parameters: Any, positions: np.ndarray) -> None:
+    """Unless arrays are synthetic, Sionna's converter makes a receiver of each antenna of a receive array."""
+    raw = parameters.get("raw_params") or {}
+    antennas = int(raw.get("rx_array_size", 1))
+    if antennas == 1 or len(positions) < antennas:
+        return
+    # The exporter records a synthetic array unless it is told otherwise, so the positions are asked too.
+    offsets = np.array(raw["rx_array_ant_pos"], dtype=float).reshape(3, -1).T
+    array_distances = np.linalg.norm(offsets - offsets[0], axis=1)
+    user_distances = np.linalg.norm(positions[:antennas] - positions[0], axis=1)
+    if not raw.get("synthetic_array") or np.allclose(user_distances, array_distances, rtol=0.05):
+        warnings.warn(
+            f"{_ORIGIN}: DeepMIMO has turned the {antennas} antennas of a Sionna receiver into {antennas} users; "
+            "trace with one antenna for each receiver, or with synthetic_array=True",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 def _directions(polar_deg: np.ndarray, azimuth_deg: np.ndarray, elevation: bool) -> np.ndarray:
