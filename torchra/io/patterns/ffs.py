@@ -9,7 +9,7 @@ import numpy as np
 
 from torchra.errors import require
 from torchra.io.patterns.numbers import row_numbers, to_float
-from torchra.io.patterns.sphere import Samples, choose_frequency
+from torchra.io.patterns.samples import Samples, choose_frequency
 
 _FREE_SPACE_OHM = 376.730313
 

@@ -2,12 +2,13 @@
 
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
-from torchra.errors import InputError, InputWarning, require, require_choice
+from torchra.errors import InputWarning, require, require_choice
+from torchra.io.patterns.grid import WIDEST_STEP, on_grid
+from torchra.io.patterns.samples import Samples
 from torchra.model.antennas.tabulated import TabulatedPattern, grid_directions
 
 _AXES = {f"{sign}{name}": (1 if sign == "+" else -1) * np.eye(3)[i] for i, name in enumerate("xyz") for sign in "+-"}
@@ -15,23 +16,6 @@ _AXES = {f"{sign}{name}": (1 if sign == "+" else -1) * np.eye(3)[i] for i, name 
 _FINEST_STEP, _COARSEST_STEP = 0.5, 2.0
 # A scan may end at the horizon, or short of the chamber's pedestal. Beyond it, the field fades over this angle.
 _HORIZON, _PEDESTAL, _FADE_DEG = 90, 150, 10
-_WIDEST_STEP = 45
-
-
-class Samples(NamedTuple):
-    """N directions in degrees, with theta from the file's +z and phi from its +x towards +y.
-
-    gain: (N,) linear. field: (N, 2) complex, along theta-hat and phi-hat, in any unit; None if the file has none.
-    last_line: where the data ends. boresight: the axis that this kind of file usually has it on.
-    """
-
-    theta: np.ndarray
-    phi: np.ndarray
-    gain: np.ndarray
-    field: np.ndarray | None
-    frequency: float | None
-    last_line: int
-    boresight: str = "+z"
 
 
 def element_axes(boresight: str, up: str | None) -> np.ndarray:
@@ -55,7 +39,7 @@ def tabulate(path: Path, samples: Samples, axes: np.ndarray) -> TabulatedPattern
     values = np.sqrt(samples.gain)[:, None]
     if samples.field is not None:
         values = np.concatenate([values, (_cartesian(samples) * values @ axes).view(float)], 1)
-    theta, phi, grid = _whole_sphere(path, *_on_grid(path, samples, values), samples.last_line)
+    theta, phi, grid = _whole_sphere(path, *on_grid(path, samples, values), samples.last_line)
     step = np.clip(min(np.diff(theta).min(), np.diff(phi).min()) / 2, _FINEST_STEP, _COARSEST_STEP)
     x, y, z = np.moveaxis(grid_directions(round(90 / step) * 2 + 1, round(90 / step) * 4) @ axes.T, -1, 0)
     at = np.degrees(np.arctan2(np.hypot(x, y), z)), np.degrees(np.arctan2(y, x)) % 360
@@ -74,42 +58,13 @@ def _cartesian(samples: Samples) -> np.ndarray:
     return field / np.linalg.norm(field, axis=1, keepdims=True).clip(1e-300)
 
 
-def _on_grid(path: Path, samples: Samples, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """theta (T,) from 0 to 180, phi (P,) from 0 to 360, and the values (T, P, ...). Repeats are averaged."""
-    theta = (samples.theta + 180) % 360 - 180
-    phi = (samples.phi + 180 * ((theta < 0) & (theta > -180))).round(3) % 360
-    (thetas, row), (phis, column) = (np.unique(x.round(3), return_inverse=True) for x in (np.abs(theta), phi))
-    cure = "the file is cut off or is not a whole grid, so export it again"
-    require(
-        min(len(thetas), len(phis)) >= 4 and len(thetas) * len(phis) <= 4 * len(theta),
-        f"{path}: line {samples.last_line}: the data ends with {len(thetas)} values of theta and {len(phis)} of phi in "
-        f"{len(theta)} rows; {cure}",
-    )
-    sums, counts = np.zeros((len(thetas), len(phis), values.shape[1])), np.zeros((len(thetas), len(phis)))
-    np.add.at(sums, (row, column), values)
-    np.add.at(counts, (row, column), 1)
-    for pole in np.flatnonzero(thetas % 180 == 0):
-        sums[pole], counts[pole] = sums[pole].sum(0), counts[pole].sum()
-    for i, j in np.argwhere(counts == 0)[:1]:
-        raise InputError(
-            f"{path}: line {samples.last_line}: the data ends with no row for theta = {thetas[i]:g}, "
-            f"phi = {phis[j]:g}; {cure}"
-        )
-    gaps = np.diff(phis, append=phis[0] + 360)
-    require(
-        gaps.max() <= min(_WIDEST_STEP, 1.5 * np.median(gaps)),
-        f"{path}: line {samples.last_line}: the data ends with no phi after {phis[gaps.argmax()]:g} degrees; {cure}",
-    )
-    return thetas, phis, sums / counts[..., None]
-
-
 def _whole_sphere(
     path: Path, theta: np.ndarray, phi: np.ndarray, grid: np.ndarray, last_line: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The grid with rows up to both poles."""
     step = np.diff(theta).max()
     require(
-        theta[0] <= step <= _WIDEST_STEP and (theta[-1] == _HORIZON or theta[-1] >= _PEDESTAL),
+        theta[0] <= step <= WIDEST_STEP and (theta[-1] == _HORIZON or theta[-1] >= _PEDESTAL),
         f"{path}: line {last_line}: the data ends with theta from {theta[0]:g} to {theta[-1]:g} degrees; the file is "
         "cut off, or it must be exported again for the whole sphere",
     )
@@ -123,13 +78,3 @@ def _whole_sphere(
     first, last = slice(0, int(theta[0] > 0)), slice(1, 1 + int(theta[-1] < 180))
     ends = np.array([0.0, 180.0])
     return np.concatenate([ends[first], theta, ends[last]]), phi, np.concatenate([poles[first], grid, poles[last]])
-
-
-def choose_frequency(path: Path, offered: np.ndarray, wanted: float | None) -> int:
-    """Which of a file's frequencies (F,) in hertz to use."""
-    require(
-        len(offered) == 1 or wanted is not None,
-        f"{path}: it holds {len(offered)} frequencies, from {offered.min() / 1e9:g} to {offered.max() / 1e9:g} GHz; "
-        "give the one that you want as frequency=, in Hz",
-    )
-    return int(np.abs(offered - (wanted or 0)).argmin())
