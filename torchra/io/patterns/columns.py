@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from torchra.errors import InputWarning, require
-from torchra.io.patterns.numbers import DIPOLE_DBI
+from torchra.errors import InputError, InputWarning, require
+from torchra.io.patterns.numbers import DIPOLE_DBI, NUMBER, to_float
 from torchra.io.patterns.samples import Samples
-from torchra.io.patterns.table import ANGLES, Table, letters, one_frequency, read_table, stacked
+from torchra.io.patterns.table import ANGLES, Table, letters, read_table
+from torchra.io.patterns.table_frequencies import one_frequency
 
 _ANGLE_UNIT = r"(angle)?(deg(rees?)?|rad(ians?)?)?"
 # Names of the total gain, without signs or spaces, from the best to the last resort.
@@ -23,11 +24,15 @@ _GAINS = (
 )
 _FIELD_STRENGTH = r"e|retotal"
 _NOISE_WORDS = r"^(db(?![id]$)|abs|mag(?=re))|(dbvm|vm|m?v|db[id]?|lin(ear)?)$"
+# Rounding may put a linear value below 0, by this share of the largest.
+_ROUNDING = 1e-3
+# Two columns are the same gain if they differ by less than this share of the peak.
+_SAME_GAIN = 0.01
 
 
 def read_columns(path: Path, lines: Sequence[str], frequency: float | None) -> Samples:
-    table = stacked(read_table(path, lines))
-    table, stated = one_frequency(path, table, frequency)
+    table, stated = one_frequency(path, read_table(path, lines), frequency)
+    table = _stacked(path, table)
     angles = {
         name: _degrees(table, i)
         for name, words in ANGLES.items()
@@ -42,8 +47,38 @@ def read_columns(path: Path, lines: Sequence[str], frequency: float | None) -> S
             "theta and phi, or azimuth and elevation",
         )
         theta, phi, boresight = 90 - angles["elevation"], angles["azimuth"], "+x"
+    require(
+        bool((np.abs([theta, phi]) < 1000).all()),
+        f"{path}: line {table.header_line}: its angles are too large to be degrees or radians; correct them",
+    )
     field = _field(path, table) if boresight == "+z" else None
-    return Samples(theta, phi, _gain(path, table, theta, field), field, stated, table.last_line, boresight)
+    gain = _gain(path, table, theta, field)
+    return Samples(theta, phi, gain, field, stated, table.lines, boresight, table.labels)
+
+
+def _stacked(path: Path, table: Table) -> Table:
+    """HFSS may write columns for each value of the second angle, as in "dB(GainTotal) [] - Phi='5deg'"."""
+    angle = re.compile(rf"(theta|phi)\s*=\s*'?({NUMBER})\s*(deg|rad)?'?", re.IGNORECASE)
+    found = [angle.search(name) for name in table.names]
+    groups: dict[tuple[str, float], list[int]] = {}
+    for column, match in enumerate(found):
+        if match:
+            groups.setdefault((f"{match[1]} {match[3] or 'deg'}", to_float(match[2])), []).append(column)
+    if len(groups) < 2:
+        return table
+    names = [[axis, *(angle.sub("", table.names[i]) for i in columns)] for (axis, _), columns in groups.items()]
+    require(
+        all(list(map(letters, some)) == list(map(letters, names[0])) for some in names),
+        f"{path}: line {table.header_line}: not every angle has the same columns; export one quantity for all angles",
+    )
+    others = [column for column, match in enumerate(found) if not match]
+    count = len(table.values)
+    blocks = [
+        np.column_stack([table.values[:, others], np.full(count, value), table.values[:, columns]])
+        for (_, value), columns in groups.items()
+    ]
+    repeated = table.rows(np.tile(np.arange(count), len(groups)))
+    return repeated._replace(names=[*(table.names[i] for i in others), *names[0]], values=np.concatenate(blocks))
 
 
 def _degrees(table: Table, column: int) -> np.ndarray:
@@ -52,34 +87,71 @@ def _degrees(table: Table, column: int) -> np.ndarray:
     return np.degrees(values) if in_radians else values
 
 
-def _power(table: Table, column: int, *, is_amplitude: bool) -> np.ndarray:
+def _has_negatives(values: np.ndarray) -> bool:
+    return bool(values.min() < -_ROUNDING * max(values.max(), 0))
+
+
+def _power(path: Path, table: Table, column: int, *, is_amplitude: bool) -> np.ndarray:
     """A column as a linear power."""
     values, name = table.values[:, column], letters(table.names[column])
-    if "db" in name or values.min() < 0:
-        return 10 ** ((values.clip(None, 300) + DIPOLE_DBI * ("dbd" in name)) / 10)
-    return values**2 if is_amplitude else values
+    if "db" not in name and not _has_negatives(values):
+        return values.clip(0, 1e30) ** (2 if is_amplitude else 1)
+    require(
+        "db" in name or not re.search(r"lin(ear)?$|vm?$", name),
+        f"{path}: line {table.lines[values.argmin()]}: '{table.names[column]}' is linear, but holds {values.min():g}; "
+        "correct the value or the column's unit",
+    )
+    return 10 ** ((values.clip(None, 300) + DIPOLE_DBI * ("dbd" in name)) / 10)
+
+
+def _check_gain_unit(path: Path, table: Table, column: int) -> None:
+    name = table.names[column]
+    where = f"{path}: line {table.header_line}: '{name}'"
+    in_decibels = "db" in letters(name) or _has_negatives(table.values[:, column])
+    require(
+        in_decibels or bool(re.search(r"lin|\[\s*\]", name, re.IGNORECASE)),
+        f"{where} may be linear or in dBi; add [dBi] or [linear] to it",
+    )
+    require(
+        in_decibels or "magnitude" not in letters(name),
+        f"{where} may be a power or an amplitude; name it 'gain [linear]' or 'E [V/m]'",
+    )
+    require(
+        not in_decibels or bool(re.search("db[id]", letters(name))) or "dbd" not in table.preamble.lower(),
+        f"{where} may be in dBi or in dBd, of which the text above it speaks; add [dBi] or [dBd] to it",
+    )
+
+
+def _only_power(path: Path, table: Table, columns: list[int], *, is_amplitude: bool) -> np.ndarray:
+    """The power in `columns`, which have the same quantity and must agree."""
+    first, *others = (_power(path, table, column, is_amplitude=is_amplitude) for column in columns)
+    for column, other in zip(columns[1:], others, strict=True):
+        require(
+            np.abs(other - first).max() <= _SAME_GAIN * first.max(),
+            f"{path}: line {table.header_line}: the columns '{table.names[columns[0]]}' and '{table.names[column]}' "
+            "hold different patterns; keep the columns of one port and one value of each parameter",
+        )
+    return first
 
 
 def _gain(path: Path, table: Table, theta: np.ndarray, field: np.ndarray | None) -> np.ndarray:
     quantities = [re.sub(_NOISE_WORDS, "", letters(name)) if letters(name) else "?" for name in table.names]
-    for pattern in _GAINS:
-        for column in (i for i, quantity in enumerate(quantities) if re.fullmatch(pattern, quantity)):
-            name = table.names[column]
-            require(
-                bool(re.search(r"db|lin|\[\s*\]", name, re.IGNORECASE)) or table.values[:, column].min() < 0,
-                f"{path}: line {table.header_line}: '{name}' may be linear or in dBi; add [dBi] or [linear] to it",
-            )
-            return _power(table, column, is_amplitude=False)
-    strength = next((i for i, quantity in enumerate(quantities) if re.fullmatch(_FIELD_STRENGTH, quantity)), None)
-    require(
-        strength is not None or field is not None,
-        f"{path}: line {table.header_line}: no column holds the total gain; export it, or name one 'gain [dBi]'",
-    )
-    power = (
-        (np.abs(field) ** 2).sum(1)
-        if strength is None and field is not None
-        else _power(table, strength or 0, is_amplitude=True)
-    )
+
+    def columns_of(pattern: str) -> list[int]:
+        return [column for column, quantity in enumerate(quantities) if re.fullmatch(pattern, quantity)]
+
+    for columns in filter(None, map(columns_of, _GAINS)):
+        for column in columns:
+            _check_gain_unit(path, table, column)
+        return _only_power(path, table, columns, is_amplitude=False)
+    if columns := columns_of(_FIELD_STRENGTH):
+        power = _only_power(path, table, columns, is_amplitude=True)
+    elif field is not None:
+        power = (np.abs(field) ** 2).sum(1)
+    else:
+        raise InputError(
+            f"{path}: line {table.header_line}: no column holds the total gain; export it, or name one 'gain [dBi]'"
+        )
     message = f"{path}: it holds field strengths and no gain, so the antenna is taken to have no loss"
     warnings.warn(message, InputWarning, stacklevel=4)
     # A scan that ends at the horizon leaves half of the sphere at 0.
@@ -92,18 +164,34 @@ def _field(path: Path, table: Table) -> np.ndarray | None:
     components = []
     for axis in ("theta", "phi"):
         real, imag, size, phase = (
-            table.find(rf"({word})(r?e)?{axis}(?!ang|phase).*|(r?e)?{axis}({word}).*")
+            _field_column(path, table, rf"({word})(r?e)?{axis}(?!ang|phase).*|(r?e)?{axis}({word}).*")
             for word in ("re(al)?", "im(ag)?", "abs|mag|db", "phase|ang(deg|rad)?(?!le)")
         )
         if real is not None and imag is not None:
             components.append(table.values[:, real] + 1j * table.values[:, imag])
         elif size is not None and phase is not None:
-            power = _power(table, size, is_amplitude=letters(table.names[size]).endswith(("v", "vm")))
-            turn = (
-                table.values[:, phase] if "rad" in letters(table.names[phase]) else np.radians(table.values[:, phase])
-            )
+            is_amplitude = bool(re.search(rf"e{axis}|vm?$", letters(table.names[size]).replace("magnitude", "")))
+            power = _power(path, table, size, is_amplitude=is_amplitude)
+            turn = table.values[:, phase]
+            turn = turn if "rad" in letters(table.names[phase]) else np.radians(turn)
             components.append(np.sqrt(power) * np.exp(1j * turn))
+    require(
+        bool(np.isfinite(components).all()), f"{path}: line {table.header_line}: a field is infinite; export it again"
+    )
     if len(components) < 2 and table.find(r".*phase.*") is not None:
         message = f"{path}: its fields are not along theta and phi, so only its total gain is used; export those two"
         warnings.warn(message, InputWarning, stacklevel=4)
     return np.stack(components, 1) if len(components) == 2 else None
+
+
+def _field_column(path: Path, table: Table, pattern: str) -> int | None:
+    column = table.find(pattern)
+    if column is not None:
+        name = letters(table.names[column])
+        namesakes = [i for i, other in enumerate(table.names) if letters(other) == name]
+        require(
+            bool((table.values[:, namesakes] == table.values[:, [column]]).all()),
+            f"{path}: line {table.header_line}: several columns like '{table.names[column]}' hold different fields; "
+            "keep the columns of one port and one value of each parameter",
+        )
+    return column

@@ -53,7 +53,8 @@ def read_ffs(path: Path, lines: Sequence[str], frequency: float | None) -> Sampl
     table = np.array(numbers)
     field = table[:, 2:].copy().view(complex)
     gain = 4 * math.pi * (np.abs(field) ** 2).sum(1) / (2 * _FREE_SPACE_OHM) / stated[0]
-    return Samples(table[:, 1], table[:, 0], gain, field, float(powers[chosen, 3]) or None, line + len(rows))
+    row_lines = line + 1 + np.arange(len(rows))
+    return Samples(table[:, 1], table[:, 0], gain, field, float(powers[chosen, 3]) or None, row_lines)
 
 
 def _sections(lines: Sequence[str]) -> list[tuple[str, int, list[str]]]:

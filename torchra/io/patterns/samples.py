@@ -12,7 +12,9 @@ class Samples(NamedTuple):
     """N directions in degrees, with theta from the file's +z and phi from its +x towards +y.
 
     gain: (N,) linear. field: (N, 2) complex, along theta-hat and phi-hat, in any unit; None if the file has none.
-    last_line: where the data ends. boresight: the axis that this kind of file usually has it on.
+    lines: (N,) where each row stands in the file. boresight: the axis that this kind of file usually has it on.
+    labels: (N,) integers, equal for rows that are copies in every respect; None if a row holds nothing else.
+    line_word: what `lines` counts.
     """
 
     theta: np.ndarray
@@ -20,8 +22,13 @@ class Samples(NamedTuple):
     gain: np.ndarray
     field: np.ndarray | None
     frequency: float | None
-    last_line: int
+    lines: np.ndarray
     boresight: str = "+z"
+    labels: np.ndarray | None = None
+    line_word: str = "line"
+
+    def place(self, row: int = -1) -> str:
+        return f"{self.line_word} {self.lines[row]}"
 
 
 def choose_frequency(path: Path, offered: np.ndarray, wanted: float | None) -> int:

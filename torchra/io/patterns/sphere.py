@@ -16,6 +16,8 @@ _AXES = {f"{sign}{name}": (1 if sign == "+" else -1) * np.eye(3)[i] for i, name 
 _FINEST_STEP, _COARSEST_STEP = 0.5, 2.0
 # A scan may end at the horizon, or short of the chamber's pedestal. Beyond it, the field fades over this angle.
 _HORIZON, _PEDESTAL, _FADE_DEG = 90, 150, 10
+# As a share of the peak amplitude.
+_MOST_FIELD_SHORTFALL = 0.1
 
 
 def element_axes(boresight: str, up: str | None) -> np.ndarray:
@@ -33,13 +35,13 @@ def _axis(name: str, what: str) -> str:
 
 
 def tabulate(path: Path, samples: Samples, axes: np.ndarray) -> TabulatedPattern:
-    require(
-        bool((samples.gain > 0).any()), f"{path}: line {samples.last_line}: every gain is 0; export the far field again"
-    )
+    require(bool((samples.gain > 0).any()), f"{path}: {samples.place()}: every gain is 0; export the far field again")
     values = np.sqrt(samples.gain)[:, None]
     if samples.field is not None:
         values = np.concatenate([values, (_cartesian(samples) * values @ axes).view(float)], 1)
-    theta, phi, grid = _whole_sphere(path, *on_grid(path, samples, values), samples.last_line)
+    theta, phi, grid = on_grid(path, samples, values)
+    grid = _without_cancelled_fields(path, theta, grid)
+    theta, phi, grid = _whole_sphere(path, theta, phi, grid, samples.place())
     step = np.clip(min(np.diff(theta).min(), np.diff(phi).min()) / 2, _FINEST_STEP, _COARSEST_STEP)
     x, y, z = np.moveaxis(grid_directions(round(90 / step) * 2 + 1, round(90 / step) * 4) @ axes.T, -1, 0)
     at = np.degrees(np.arctan2(np.hypot(x, y), z)), np.degrees(np.arctan2(y, x)) % 360
@@ -58,14 +60,29 @@ def _cartesian(samples: Samples) -> np.ndarray:
     return field / np.linalg.norm(field, axis=1, keepdims=True).clip(1e-300)
 
 
+def _without_cancelled_fields(path: Path, theta: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Only the amplitudes of `grid` (T, P, 1 or 7), if its fields are 0 or have cancelled where rows were merged."""
+    amplitude = grid[..., 0]
+    shortfall = (amplitude - np.linalg.norm(grid[..., 1:], axis=-1))[theta % 180 > 0]
+    if grid.shape[-1] == 1 or shortfall.max() < _MOST_FIELD_SHORTFALL * amplitude.max():
+        return grid
+    warnings.warn(
+        f"{path}: its fields are 0, or differ between rows for one direction, so only its total gain is used; export "
+        "the fields of one port, with theta from 0 to 180",
+        InputWarning,
+        stacklevel=5,
+    )
+    return grid[..., :1]
+
+
 def _whole_sphere(
-    path: Path, theta: np.ndarray, phi: np.ndarray, grid: np.ndarray, last_line: int
+    path: Path, theta: np.ndarray, phi: np.ndarray, grid: np.ndarray, end: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The grid with rows up to both poles."""
     step = np.diff(theta).max()
     require(
-        theta[0] <= step <= WIDEST_STEP and (theta[-1] == _HORIZON or theta[-1] >= _PEDESTAL),
-        f"{path}: line {last_line}: the data ends with theta from {theta[0]:g} to {theta[-1]:g} degrees; the file is "
+        theta[0] <= step <= WIDEST_STEP + 1 and (abs(theta[-1] - _HORIZON) < 0.5 or theta[-1] > _PEDESTAL - 0.5),
+        f"{path}: {end}: the data ends with theta from {theta[0]:g} to {theta[-1]:g} degrees; the file is "
         "cut off, or it must be exported again for the whole sphere",
     )
     if theta[-1] < 180 - step:

@@ -1,17 +1,17 @@
-"""From the lines of a text file to a table of named columns."""
+"""From the lines of a text file to a table of named columns. Its rows may come in blocks, each below some text."""
 
-import csv
 import itertools
+import math
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from torchra.errors import InputError, require
-from torchra.io.patterns.numbers import NUMBER, hertz, loose_row_numbers, to_float
-from torchra.io.patterns.samples import choose_frequency
+from torchra.errors import InputError, InputWarning, require
+from torchra.io.patterns.numbers import loose_row_numbers, split_cells, split_frequency
 
 ANGLES = {
     "theta": r"theta|\u03b8|zenith",
@@ -19,92 +19,182 @@ ANGLES = {
     "azimuth": r"az(imuth)?",
     "elevation": r"el(ev(ation)?)?",
 }
+_ANGLE_WORD = re.compile(rf"(?<![a-z])({'|'.join(ANGLES.values())})(?![a-z])", re.IGNORECASE)
+_UNIT_WORD = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?|db[idm]?|lin(ear)?|v/m)(?![a-z])", re.IGNORECASE)
+# HFSS appends " - " and the state of the sweep to a name. A polarization in that place is a part of the name.
+_SWEEP_STATE = re.compile(
+    r" - (?!(theta|phi|co|cross|x|cx|[hv]|horizontal|vertical|[lr]hcp)-?(pol\w*)?\b(?!\s*=)).*", re.IGNORECASE
+)
 
 
 class Table(NamedTuple):
+    """N rows of C numbers.
+
+    lines: (N,) where each row stands. labels: (N,) equal for rows with the same text, below the same titles.
+    frequencies: (N,) in hertz, as the text above each row states it, or 0. preamble: the text above the first row.
+    """
+
     names: list[str]
     values: np.ndarray
+    lines: np.ndarray
+    labels: np.ndarray
+    frequencies: np.ndarray
     header_line: int
-    last_line: int
+    preamble: str
 
     def find(self, pattern: str) -> int | None:
         """The first column whose name, in lower case and without signs, is `pattern`."""
         return next((i for i, name in enumerate(self.names) if re.fullmatch(pattern, letters(name))), None)
 
+    def rows(self, index: np.ndarray) -> "Table":
+        return self._replace(
+            values=self.values[index],
+            lines=self.lines[index],
+            labels=self.labels[index],
+            frequencies=self.frequencies[index],
+        )
+
+
+class _Block(NamedTuple):
+    """Some lines of text, and the rows of numbers that follow. Both are keyed by their line's number."""
+
+    titles: dict[int, str]
+    rows: dict[int, list[float]]
+
 
 def letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.partition(" - ")[0].lower())
+    return re.sub(r"[\W_]", "", _SWEEP_STATE.sub("", name).lower())
 
 
 def read_table(path: Path, lines: Sequence[str]) -> Table:
-    rows = [(number, loose_row_numbers(line)) for number, line in enumerate(lines, 1) if line.strip(" \t,;|\"'-=")]
-    first = next((i for i, (_, values) in enumerate(rows) if values and len(values) >= 3), None)
-    if first is None:
-        raise InputError(
-            f"{path}: line {len(lines)}: the file ends with no pattern; torchra reads MSI files, CST's .ffs and text "
-            "exports, and tables of theta, phi and dBi"
-        )
-    data = [(number, values) for number, values in rows[first:] if values or re.match(r"\W*\d", lines[number - 1])]
-    width = len(data[0][1] or [])
-    for number, values in data:
-        require(
-            values is not None and len(values) == width,
-            f"{path}: line {number}: '{lines[number - 1].strip()[:60]}' is not {width} numbers; correct the line",
-        )
-    numbers = np.array([values for _, values in data])
+    blocks = _blocks(lines)
+    require(
+        bool(blocks),
+        f"{path}: line {len(lines)}: the file ends with no pattern; torchra reads MSI files, CST's .ffs and text "
+        "exports, and tables of theta, phi and dBi",
+    )
+    rows = {number: values for block in blocks for number, values in block.rows.items()}
+    first_line = min(rows)
+    width = len(rows[first_line])
+    header_line, names = _heading(blocks[0], width) or (first_line, _default_names(path, blocks[0], width))
+    for number, values in rows.items():
+        if len(values) != width:
+            raise InputError(
+                f"{path}: line {number}: '{lines[number - 1].strip()[:60]}' is not {width} numbers; correct the line"
+            )
+    numbers = np.array(list(rows.values()))
+    row_lines = np.array(list(rows))
     used = ~np.isnan(numbers).all(0)
-    for row in np.flatnonzero(np.isnan(numbers[:, used]).any(1))[:1]:
-        raise InputError(
-            f"{path}: line {data[row][0]}: a cell is empty or is not a number; correct it, or export again"
-        )
-    headings = [(number, _split_heading(lines[number - 1], width)) for number, _ in rows[:first]]
-    named = [
-        (number, names)
-        for number, names in headings
-        if any(re.match("|".join(ANGLES.values()), letters(n)) for n in names)
-    ]
-    if not named:
+    for number in row_lines[np.isnan(numbers[:, used]).any(1)][:1]:
+        raise InputError(f"{path}: line {number}: a cell is empty or is not a number; correct it, or export again")
+    require(
+        header_line < first_line or (numbers[:, 0].min() >= 0 and numbers[:, 0].max() <= 180),
+        f"{path}: line {first_line}: no heading names the 3 columns; add one, such as theta,phi,dBi",
+    )
+    for block in blocks[1:]:
+        number, later_names = _heading(block, width) or (0, names)
         require(
-            width == 3 and used.all() and numbers[:, 0].min() >= 0 and numbers[:, 0].max() <= 180,
-            f"{path}: line {data[0][0]}: no heading names the {width} columns; add one, such as theta,phi,dBi",
+            [split_frequency(name)[1] for name in later_names] == [split_frequency(name)[1] for name in names],
+            f"{path}: line {number}: a table with other columns begins; keep one pattern per file",
         )
-        return Table(["theta", "phi", "dBi"], numbers, data[0][0], data[-1][0])
-    return Table(list(itertools.compress(named[-1][1], used)), numbers[:, used], named[-1][0], data[-1][0])
+    return Table(
+        names=list(itertools.compress(names, used)),
+        values=numbers[:, used],
+        lines=row_lines,
+        labels=_labels(blocks, lines),
+        frequencies=np.repeat(_frequencies(path, blocks), [len(block.rows) for block in blocks]),
+        header_line=header_line,
+        preamble="\n".join(blocks[0].titles.values()),
+    )
+
+
+def _blocks(lines: Sequence[str]) -> list[_Block]:
+    """A line among the rows that begins like a number but cannot be read becomes an empty row."""
+    parsed = list(map(loose_row_numbers, lines))
+    heading = next((number for number, line in enumerate(lines[:200], 1) if len(_ANGLE_WORD.findall(line)) > 1), 0)
+    blocks = [_Block({}, {})]
+    for number, (line, values) in enumerate(zip(lines, parsed, strict=True), 1):
+        if not line.strip(" \t,;|\"'-="):
+            continue
+        if blocks[0].rows:
+            is_row = bool(values or (re.match(r"\W*\d", line) and not split_frequency(line)[0]))
+        else:
+            # Above the heading, a line such as "theta range,0,180,5" is text.
+            is_row = values is not None and len(values) >= 3 and (number > heading or not math.isnan(sum(values)))
+        if is_row:
+            blocks[-1].rows[number] = values or []
+        elif blocks[-1].rows:
+            blocks.append(_Block({number: line}, {}))
+        else:
+            blocks[-1].titles[number] = line
+    return [block for block in blocks if block.rows]
+
+
+def _heading(block: _Block, width: int) -> tuple[int, list[str]] | None:
+    """The last title that names an angle among `width` columns: its line, and the names with any units below them."""
+    splits = [(number, _split_heading(title, width)) for number, title in block.titles.items()]
+    for index in reversed(range(len(splits))):
+        number, names = splits[index]
+        if any(re.match("|".join(ANGLES.values()), letters(name)) for name in names):
+            for _, units in splits[index + 1 :]:
+                if any(map(_UNIT_WORD.search, units)):
+                    names = [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)]
+            return number, names
+    return None
+
+
+def _default_names(path: Path, block: _Block, width: int) -> list[str]:
+    """Three columns are theta, phi and dBi, unless the text above them may say something else."""
+    first_line = min(block.rows)
+    require(
+        width == 3 and not math.isnan(sum(block.rows[first_line])),
+        f"{path}: line {first_line}: no heading names the angles among the {width} columns; add one, such as "
+        "theta,phi,dBi",
+    )
+    for number, title in block.titles.items():
+        require(
+            not (_split_heading(title, width) or _ANGLE_WORD.search(title) or _UNIT_WORD.search(title)),
+            f"{path}: line {number}: the heading '{title.strip()[:60]}' is not understood; write one such as "
+            "theta,phi,dBi or azimuth,elevation,gain [linear]",
+        )
+    if block.titles:
+        warnings.warn(
+            f"{path}: line {first_line}: the text above names no columns, so they are taken as theta, phi and dBi; "
+            "add a heading such as theta,phi,dBi",
+            InputWarning,
+            stacklevel=6,
+        )
+    return ["theta", "phi", "dBi"]
 
 
 def _split_heading(line: str, width: int) -> list[str]:
     """The `width` names in `line`, or none."""
-    line = line.strip().lstrip("#%/ ")
-    splits = [
-        next(csv.reader([line.rstrip(mark + " ")], delimiter=mark, skipinitialspace=True), []) for mark in ",;\t|"
-    ]
-    splits += [re.findall(r"[^\[\]]+\[[^\]]*\]", line), re.split(r"\s{2,}", line), re.split(r"\s+(?![(\[])", line)]
+    line = line.strip(" ").lstrip("#%/*! ")
+    splits = [split_cells(line.rstrip(mark + " "), mark) for mark in ",;\t|"]
+    line = line.strip()
+    splits += [split_cells(line, "\t"), re.findall(r"[^\[\]]{1,200}\[[^\]]*\]", line)]
+    splits += [re.split(r"\s{2,}", line), re.split(r"\s+(?![(\[])", line), line.split()]
     return next(([name.strip(" \t,;\"'") for name in names] for names in splits if len(names) == width), [])
 
 
-def stacked(table: Table) -> Table:
-    """HFSS may write one column for each value of the second angle, as in "dB(GainTotal) [] - Phi='5deg'"."""
-    found = [re.search(rf"(theta|phi)\s*=\s*'?({NUMBER})", name, re.IGNORECASE) for name in table.names]
-    columns = [i for i, match in enumerate(found) if match]
-    if len(columns) < 2 or len({letters(table.names[i]) for i in columns}) > 1:
-        return table
-    others, count = [i for i in range(len(found)) if i not in columns], len(table.values)
-    matches = [match for match in found if match]
-    blocks = [
-        np.column_stack([table.values[:, others], np.full(count, to_float(match[2])), table.values[:, i]])
-        for i, match in zip(columns, matches, strict=True)
-    ]
-    names = [*(table.names[i] for i in others), f"{matches[0][1]} deg", table.names[columns[0]]]
-    return table._replace(names=names, values=np.concatenate(blocks))
+def _labels(blocks: Sequence[_Block], lines: Sequence[str]) -> np.ndarray:
+    known: dict[tuple[str, str], int] = {}
+    labels = []
+    for block in blocks:
+        titles = "\n".join(block.titles.values())
+        labels += [known.setdefault((titles, lines[number - 1]), len(known)) for number in block.rows]
+    return np.array(labels)
 
 
-def one_frequency(path: Path, table: Table, wanted: float | None) -> tuple[Table, float | None]:
-    column = table.find(r"f(req(uency)?)?([kmg]?hz)?")
-    if column is None:
-        named = re.search(rf"freq\w*\s*=\s*'?({NUMBER})\s*([kmg]?hz)", " ".join(table.names), re.IGNORECASE)
-        return table, (named and to_float(named[1]) * (hertz(named[2]) or 1)) or None
-    offered, unit = np.unique(table.values[:, column]), re.search(r"[kmg]?hz", letters(table.names[column]))
-    # With no unit, the size tells it.
-    scale = hertz(unit and unit[0]) or (1.0 if offered[-1] > 1e6 else 1e6 if offered[-1] > 300 else 1e9)
-    chosen = offered[choose_frequency(path, offered * scale, wanted)]
-    return table._replace(values=table.values[table.values[:, column] == chosen]), float(chosen * scale) or None
+def _frequencies(path: Path, blocks: Sequence[_Block]) -> list[float]:
+    """Each block's frequency in hertz: the last that was stated above it, or 0."""
+    stated = [[found for title in block.titles.values() if (found := split_frequency(title)[0])] for block in blocks]
+    if not any(stated[1:]):
+        # A preamble with several frequencies, such as the start and the stop of a sweep, does not tell this one.
+        return [stated[0][0] if len(set(stated[0])) == 1 else 0.0] * len(blocks)
+    require(
+        bool(stated[0]),
+        f"{path}: line {min(blocks[0].rows)}: these rows have no frequency above them, but later ones do; add a line "
+        "such as 'Frequency: 2.4 GHz' above each block",
+    )
+    return list(itertools.accumulate((found[-1] if found else 0.0 for found in stated), lambda old, new: new or old))
