@@ -41,6 +41,11 @@ MSI = "NAME split\nFREQUENCY 2400\nGAIN 14.85\nHORIZONTAL_BEAMWIDTH 40\n" + "".j
 )
 
 
+def sideways():
+    cuts = {"HORIZONTAL": np.roll(ACROSS, 60), "VERTICAL": UPRIGHT}
+    return "GAIN 14.85\n" + "".join(table(name, ANGLES, cut, mark=" ") for name, cut in cuts.items())
+
+
 def written(folder, text, encoding="utf-8", **options):
     (folder / "antenna.dat").write_bytes(text.encode(encoding))
     return load_pattern(folder / "antenna.dat", **options)
@@ -260,7 +265,8 @@ def test_bad_files(text, options, message, tmp_path):
     [
         (lambda: MSI, {"frequency": 3.5e9}, "is for 2.4 GHz"),
         (lambda: MSI.replace("14.85", "25"), {}, "averages"),
-        (facing_x, {}, "off the boresight"),
+        (facing_x, {}, "off the boresight.* pattern_boresight"),
+        (sideways, {}, "off the boresight; if that is not meant, shift the file's angles"),
     ],
 )
 def test_doubtful_files(text, options, message, tmp_path):

@@ -167,3 +167,31 @@ def test_fields_that_cancel_are_left_out(tmp_path):
     text = table(heading, theta, phi, level(theta), np.where(phi < 360, 1, -1), *np.zeros((3, len(phi))))
     with pytest.warns(InputWarning, match="only its total gain"):
         assert not written(tmp_path, text).has_field
+
+
+@pytest.mark.parametrize(("order", "peak_db"), [(4, 0), (0.6, 0), (4, -31)])
+def test_a_level_that_is_no_gain_is_told_and_can_be_cured(order, peak_db, tmp_path):
+    text = table("theta,phi,Magnitude (dB)", THETA, PHI, level(order=order) - level(0, order) + peak_db)
+    with pytest.warns(InputWarning, match=f"{level(0, order) - peak_db:.1f} dB less .* pattern_peak_dbi"):
+        written(tmp_path, text)
+    cured = written(tmp_path, text, peak_dbi=level(0, order))
+    np.testing.assert_allclose(dbi(cured, 0, [0, 60]), level([0, 60], order), atol=0.01)
+
+
+def test_lossy_and_isotropic_antennas_load_quietly(tmp_path):
+    assert_is_the_beam(written(tmp_path, table(HEADING, THETA, PHI, level() - 5)), -5)
+    assert written(tmp_path, table(HEADING, THETA, PHI, 0 * THETA)).peak_gain == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["S21 (dB)", "Normalized gain [dB]", "E [dBV/m]"])
+def test_relative_levels_have_no_loss_unless_the_peak_is_given(name, tmp_path):
+    text = table(f"theta,phi,{name}", THETA, PHI, level() - 40)
+    with pytest.warns(InputWarning, match="taken to have no loss"):
+        assert written(tmp_path, text).mean_gain == pytest.approx(1, abs=0.03)
+    assert_is_the_beam(written(tmp_path, text, peak_dbi=level(0) - 1), -1)
+
+
+@pytest.mark.parametrize("peak", [np.nan, "7", 1000])
+def test_a_peak_must_be_a_gain(peak, tmp_path):
+    with pytest.raises(InputError, match="peak_dbi"):
+        written(tmp_path, rows(), peak_dbi=peak)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchra.errors import InputError, InputWarning, require
+from torchra.errors import InputWarning, require
 from torchra.io.patterns.numbers import DIPOLE_DBI, NUMBER, to_float
 from torchra.io.patterns.samples import Samples
 from torchra.io.patterns.table import ANGLES, Table, letters, read_table
@@ -23,6 +23,10 @@ _GAINS = (
     r"total|magnitude|pattern|",
 )
 _FIELD_STRENGTH = r"e|retotal"
+_RELATIVE_DB = (
+    r"(norm(ali[sz]ed)?|rel(ative)?)(gain|pattern|magnitude|power)db|db10normalize(realized)?(gain|dir)total"
+    r"|(s21|s12|level|amplitude|power)dbm?|dbs21"
+)
 _NOISE_WORDS = r"^(db(?![id]$)|abs|mag(?=re))|(dbvm|vm|m?v|db[id]?|lin(ear)?)$"
 # Rounding may put a linear value below 0, by this share of the largest.
 _ROUNDING = 1e-3
@@ -52,8 +56,8 @@ def read_columns(path: Path, lines: Sequence[str], frequency: float | None) -> S
         f"{path}: line {table.header_line}: its angles are too large to be degrees or radians; correct them",
     )
     field = _field(path, table) if boresight == "+z" else None
-    gain = _gain(path, table, theta, field)
-    return Samples(theta, phi, gain, field, stated, table.lines, boresight, table.labels)
+    gain, is_relative = _gain(path, table, field)
+    return Samples(theta, phi, gain, field, stated, table.lines, boresight, table.labels, is_relative=is_relative)
 
 
 def _stacked(path: Path, table: Table) -> Table:
@@ -134,7 +138,8 @@ def _only_power(path: Path, table: Table, columns: list[int], *, is_amplitude: b
     return first
 
 
-def _gain(path: Path, table: Table, theta: np.ndarray, field: np.ndarray | None) -> np.ndarray:
+def _gain(path: Path, table: Table, field: np.ndarray | None) -> tuple[np.ndarray, bool]:
+    """The linear gain (N,), and whether it is known only up to a factor."""
     quantities = [re.sub(_NOISE_WORDS, "", letters(name)) if letters(name) else "?" for name in table.names]
 
     def columns_of(pattern: str) -> list[int]:
@@ -143,20 +148,17 @@ def _gain(path: Path, table: Table, theta: np.ndarray, field: np.ndarray | None)
     for columns in filter(None, map(columns_of, _GAINS)):
         for column in columns:
             _check_gain_unit(path, table, column)
-        return _only_power(path, table, columns, is_amplitude=False)
+        return _only_power(path, table, columns, is_amplitude=False), False
     if columns := columns_of(_FIELD_STRENGTH):
-        power = _only_power(path, table, columns, is_amplitude=True)
-    elif field is not None:
-        power = (np.abs(field) ** 2).sum(1)
-    else:
-        raise InputError(
-            f"{path}: line {table.header_line}: no column holds the total gain; export it, or name one 'gain [dBi]'"
-        )
-    message = f"{path}: it holds field strengths and no gain, so the antenna is taken to have no loss"
-    warnings.warn(message, InputWarning, stacklevel=4)
-    # A scan that ends at the horizon leaves half of the sphere at 0.
-    covered = 0.5 if np.abs(theta).max() <= 90 else 1
-    return power / (covered * np.average(power, weights=np.abs(np.sin(np.radians(theta))) + 1e-12) or 1)
+        return _only_power(path, table, columns, is_amplitude=True), True
+    if field is not None:
+        return (np.abs(field) ** 2).sum(1), True
+    columns = [column for column, name in enumerate(table.names) if re.fullmatch(_RELATIVE_DB, letters(name))]
+    require(
+        bool(columns),
+        f"{path}: line {table.header_line}: no column holds the total gain; export it, or name one 'gain [dBi]'",
+    )
+    return _only_power(path, table, columns, is_amplitude=False), True
 
 
 def _field(path: Path, table: Table) -> np.ndarray | None:

@@ -3,7 +3,9 @@
 import math
 import os
 import warnings
+from numbers import Real
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,14 +14,25 @@ from torchra.errors import InputWarning, require
 from torchra.io.array_files import ArrayFile
 from torchra.io.limits import MAX_PATTERN_BYTES
 from torchra.io.output import atomic
+from torchra.io.patterns.samples import without_loss
 from torchra.io.text import read_text
 from torchra.model.antennas.tabulated import TabulatedPattern
 
 # No antenna has a mean gain above 1, but a sphere that is rebuilt from two cuts may be a few dB off.
 _MOST_MEAN_GAIN = 2.0
+# Few antennas lose three quarters of their power.
+_LEAST_MEAN_GAIN = 0.25
+# A peak this near to 0 dBi is suspect, unless the antenna is about isotropic.
+_NORMALIZED_DB, _LOSSLESS_MEAN_GAIN = 0.1, 0.9
 _FREQUENCY_RATIO = 1.15
 # A beam that peaks this far off the boresight, and leaves it this much lower, suggests other axes.
 _FAR_PEAK_COSINE, _WEAK_BORESIGHT = 0.35, 0.25
+
+
+class _Reading(NamedTuple):
+    pattern: TabulatedPattern
+    is_msi: bool = False
+    is_relative: bool = False
 
 
 def load_pattern(
@@ -29,6 +42,7 @@ def load_pattern(
     up: str | None = None,
     clockwise: bool = True,
     frequency: float | None = None,
+    peak_dbi: float | None = None,
 ) -> TabulatedPattern:
     """Reads an antenna pattern file (docs/hardware.md). Its content shows its format, whatever its extension.
 
@@ -39,23 +53,35 @@ def load_pattern(
     boresight, up: for a grid of theta and phi, the file's axes that are those of the element, such as "+x" and "+z".
     clockwise: for an MSI file, whether its azimuth runs clockwise as seen from above.
     frequency: the carrier in hertz. Of several frequencies the nearest is read, and one far from it gets a warning.
+    peak_dbi: the antenna's peak gain, to which the pattern is scaled. Give it for a normalized pattern or a raw level.
     """
     file = Path(path)
+    require(
+        peak_dbi is None or (isinstance(peak_dbi, Real) and abs(peak_dbi) <= 80),
+        f"{file}: peak_dbi is {peak_dbi!r}; give a number from -80 to 80",
+    )
     if file.suffix.lower() == ".npz":
         require(
             (boresight, up, clockwise) == (None, None, True),
             f"{file}: a saved pattern has fixed axes; leave out the options for them",
         )
-        return _read_saved(file)
-    pattern = _read_text_file(file, boresight, up, clockwise, frequency)
-    for doubt in _doubts(pattern, frequency):
+        pattern = _read_saved(file)
+        return pattern if peak_dbi is None else _with_peak(pattern, peak_dbi)
+    reading = _read_text_file(file, boresight, up, clockwise, frequency)
+    if peak_dbi is None:
+        pattern = reading.pattern
+        doubts = _level_doubts(pattern, reading.is_relative)
+    else:
+        pattern = _with_peak(reading.pattern, peak_dbi)
+        doubts = []
+    for doubt in doubts + _doubts(pattern, frequency, reading.is_msi):
         warnings.warn(f"{file}: {doubt}", InputWarning, stacklevel=2)
     return pattern
 
 
 def _read_text_file(
     path: Path, boresight: str | None, up: str | None, clockwise: bool, frequency: float | None
-) -> TabulatedPattern:
+) -> _Reading:
     # These need SciPy's interpolation, which a scenario without a pattern file should not wait for.
     from torchra.io.patterns import columns, ffs, msi, sphere
 
@@ -65,13 +91,39 @@ def _read_text_file(
             boresight is None and up is None,
             f"{path}: the MSI format defines the boresight and the up direction; leave out those options",
         )
-        return msi.read_msi(path, lines, clockwise)
+        return _Reading(msi.read_msi(path, lines, clockwise), is_msi=True)
     require(clockwise, f"{path}: the option clockwise is for MSI files; give this one's boresight and up")
     samples = (ffs.read_ffs if ffs.is_ffs(lines) else columns.read_columns)(path, lines, frequency)
-    return sphere.tabulate(path, samples, sphere.element_axes(boresight or samples.boresight, up))
+    if samples.is_relative:
+        samples = without_loss(samples)
+    pattern = sphere.tabulate(path, samples, sphere.element_axes(boresight or samples.boresight, up))
+    return _Reading(pattern, is_relative=samples.is_relative)
 
 
-def _doubts(pattern: TabulatedPattern, carrier: float | None) -> list[str]:
+def _with_peak(pattern: TabulatedPattern, peak_dbi: float) -> TabulatedPattern:
+    scale = math.sqrt(10 ** (peak_dbi / 10) / pattern.peak_gain)
+    return TabulatedPattern(scale * pattern.table, pattern.name, pattern.frequency)
+
+
+def _level_doubts(pattern: TabulatedPattern, is_relative: bool) -> list[str]:
+    """Why the file's level may not be a gain in dBi."""
+    cure = "give the antenna's real peak gain as pattern_peak_dbi (peak_dbi in load_pattern)"
+    peak_dbi = 10 * math.log10(pattern.peak_gain)
+    if is_relative:
+        return [
+            f"it holds field strengths or relative levels and no gain, so the antenna is taken to have no loss, with a "
+            f"peak of {peak_dbi:.1f} dBi; {cure}"
+        ]
+    is_normalized = abs(peak_dbi) < _NORMALIZED_DB and pattern.mean_gain < _LOSSLESS_MEAN_GAIN
+    if not is_normalized and pattern.mean_gain >= _LEAST_MEAN_GAIN:
+        return []
+    return [
+        f"it peaks at {peak_dbi:z.1f} dBi, which is {-10 * math.log10(pattern.mean_gain):.1f} dB less than the same "
+        f"beam with no loss, so it may be normalized or a raw level, and rates would be too low; {cure}"
+    ]
+
+
+def _doubts(pattern: TabulatedPattern, carrier: float | None, is_msi: bool) -> list[str]:
     doubts, stated = [], pattern.frequency
     if carrier and stated and abs(math.log(stated / carrier)) > math.log(_FREQUENCY_RATIO):
         doubts.append(
@@ -80,13 +132,16 @@ def _doubts(pattern: TabulatedPattern, carrier: float | None) -> list[str]:
     if pattern.mean_gain > _MOST_MEAN_GAIN:
         doubts.append(
             f"its gain averages {pattern.mean_gain:.1f} over the sphere, where a real antenna has at most 1, so rates "
-            "will be too high; check its unit, and that it is not the envelope of many beams"
+            "will be too high; check its unit and pattern_peak_dbi, and that it is not the envelope of many beams"
         )
     ahead = float(pattern(torch.tensor([0.0, 0.0, 1.0], device="cpu")))
     if pattern.peak_direction[2] < _FAR_PEAK_COSINE and ahead < _WEAK_BORESIGHT * pattern.peak_gain:
+        cure = "name the file's axes with pattern_boresight and pattern_up"
+        if is_msi:
+            cure = "shift the file's angles so that the beam is at 0"
         doubts.append(
             f"its beam peaks {math.degrees(math.acos(pattern.peak_direction[2])):.0f} degrees off the boresight; if "
-            "that is not meant, name the file's axes with pattern_boresight and pattern_up"
+            f"that is not meant, {cure}"
         )
     return doubts
 

@@ -14,7 +14,7 @@ class Samples(NamedTuple):
     gain: (N,) linear. field: (N, 2) complex, along theta-hat and phi-hat, in any unit; None if the file has none.
     lines: (N,) where each row stands in the file. boresight: the axis that this kind of file usually has it on.
     labels: (N,) integers, equal for rows that are copies in every respect; None if a row holds nothing else.
-    line_word: what `lines` counts.
+    line_word: what `lines` counts. is_relative: whether `gain` is known only up to a factor.
     """
 
     theta: np.ndarray
@@ -26,9 +26,18 @@ class Samples(NamedTuple):
     boresight: str = "+z"
     labels: np.ndarray | None = None
     line_word: str = "line"
+    is_relative: bool = False
 
     def place(self, row: int = -1) -> str:
         return f"{self.line_word} {self.lines[row]}"
+
+
+def without_loss(samples: Samples) -> Samples:
+    """The samples, scaled so that their gain averages 1 over the sphere."""
+    # A scan that ends at the horizon leaves half of the sphere at 0.
+    covered = 0.5 if np.cos(np.radians(samples.theta)).min() > -0.01 else 1
+    mean = covered * np.average(samples.gain, weights=np.abs(np.sin(np.radians(samples.theta))) + 1e-12)
+    return samples._replace(gain=samples.gain / (mean or 1))
 
 
 def choose_frequency(path: Path, offered: np.ndarray, wanted: float | None) -> int:
