@@ -10,7 +10,7 @@ import numpy as np
 
 from torchra.errors import InputWarning, require
 from torchra.io.patterns.numbers import DIPOLE_DBI, NUMBER, to_float
-from torchra.io.patterns.samples import Samples
+from torchra.io.patterns.samples import Samples, from_decibels
 from torchra.io.patterns.table import ANGLES, Table, letters, read_table
 from torchra.io.patterns.table_frequencies import one_frequency
 
@@ -105,7 +105,7 @@ def _power(path: Path, table: Table, column: int, *, is_amplitude: bool) -> np.n
         f"{path}: line {table.lines[values.argmin()]}: '{table.names[column]}' is linear, but holds {values.min():g}; "
         "correct the value or the column's unit",
     )
-    return 10 ** ((values.clip(None, 300) + DIPOLE_DBI * ("dbd" in name)) / 10)
+    return from_decibels(values + DIPOLE_DBI * ("dbd" in name))
 
 
 def _check_gain_unit(path: Path, table: Table, column: int) -> None:

@@ -8,10 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from torchra.errors import require
-from torchra.io.patterns.numbers import row_numbers, to_float
-from torchra.io.patterns.samples import Samples, choose_frequency
-
-_FREE_SPACE_OHM = 376.730313
+from torchra.io.patterns.numbers import number_rows, row_numbers, to_float
+from torchra.io.patterns.samples import Samples, choose_frequency, gain_of_field
 
 
 def is_ffs(lines: Sequence[str]) -> bool:
@@ -38,21 +36,15 @@ def read_ffs(path: Path, lines: Sequence[str], frequency: float | None) -> Sampl
     powers = np.array(list(map(to_float, single))).reshape(-1, 4)
     chosen = choose_frequency(path, powers[:, 3], frequency)
     (line, rows), size = blocks[chosen], row_numbers(" ".join(counts[chosen][1])) or [0]
-    numbers = [row_numbers(row) or [] for row in rows]
-    for offset, values in enumerate(numbers):
-        require(
-            len(values) == 6 and math.isfinite(sum(values)),
-            f"{path}: line {line + offset + 1}: phi, theta and four field values are needed; copy the file again",
-        )
+    table = number_rows(path, list(enumerate(rows, line + 1)), 6, "phi, theta and four field values")
     require(
         len(rows) == math.prod(size) > 0,
         f"{path}: line {line + len(rows)}: it ends after {len(rows)} of {math.prod(size):.0f} rows; copy it again",
     )
     stated = [power for power in powers[chosen, 2::-1] if power > 0]
     require(bool(stated), f"{path}: line {levels[0][0] + 1}: no power is above 0, so there is no gain; export it again")
-    table = np.array(numbers)
     field = table[:, 2:].copy().view(complex)
-    gain = 4 * math.pi * (np.abs(field) ** 2).sum(1) / (2 * _FREE_SPACE_OHM) / stated[0]
+    gain = gain_of_field(field, stated[0])
     row_lines = line + 1 + np.arange(len(rows))
     return Samples(table[:, 1], table[:, 0], gain, field, float(powers[chosen, 3]) or None, row_lines)
 

@@ -83,17 +83,25 @@ def _read_text_file(
     path: Path, boresight: str | None, up: str | None, clockwise: bool, frequency: float | None
 ) -> _Reading:
     # These need SciPy's interpolation, which a scenario without a pattern file should not wait for.
-    from torchra.io.patterns import columns, ffs, msi, sphere
+    from torchra.io.patterns import basta, columns, ffd, ffe, ffs, msi, nec, sphere
 
     lines = read_text(path, MAX_PATTERN_BYTES).translate({0xA0: " ", 0x2212: "-"}).split("\n")
-    if msi.is_msi(lines):
+    readers = {
+        basta.is_basta: basta.read_basta,
+        ffs.is_ffs: ffs.read_ffs,
+        ffe.is_ffe: ffe.read_ffe,
+        nec.is_nec: nec.read_nec,
+        ffd.is_ffd: ffd.read_ffd,
+    }
+    read = next((read for accepts, read in readers.items() if accepts(lines)), None)
+    if read is None and msi.is_msi(lines):
         require(
             boresight is None and up is None,
             f"{path}: the MSI format defines the boresight and the up direction; leave out those options",
         )
         return _Reading(msi.read_msi(path, lines, clockwise), is_msi=True)
     require(clockwise, f"{path}: the option clockwise is for MSI files; give this one's boresight and up")
-    samples = (ffs.read_ffs if ffs.is_ffs(lines) else columns.read_columns)(path, lines, frequency)
+    samples = (read or columns.read_columns)(path, lines, frequency)
     if samples.is_relative:
         samples = without_loss(samples)
     pattern = sphere.tabulate(path, samples, sphere.element_axes(boresight or samples.boresight, up))

@@ -3,6 +3,12 @@
 import csv
 import math
 import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torchra.errors import InputError
 
 NUMBER = r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?"
 _CELL = re.compile(rf"{NUMBER}|-inf(?:inity)?", re.IGNORECASE)
@@ -67,6 +73,20 @@ def loose_row_numbers(line: str) -> list[float] | None:
         if sum(map(math.isfinite, values)) >= 3 and any(map(math.isnan, values)):
             return values
     return strict
+
+
+def filled_lines(lines: Sequence[str]) -> list[tuple[int, str]]:
+    """The lines that hold more than separators, each with its number."""
+    return [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;|\"'")]
+
+
+def number_rows(path: Path, rows: Sequence[tuple[int, str]], width: int, what: str) -> np.ndarray:
+    """The finite numbers (N, width) of N numbered lines. `what` describes a row in a message."""
+    parsed = [row_numbers(line) for _, line in rows]
+    for (number, _), values in zip(rows, parsed, strict=True):
+        if values is None or len(values) != width or not math.isfinite(sum(values)):
+            raise InputError(f"{path}: line {number}: {what} are needed; copy the file again")
+    return np.array(parsed, float).reshape(-1, width)
 
 
 def hertz(unit: str | None) -> float | None:

@@ -1,11 +1,15 @@
 """What a reader finds in a file of a whole sphere, and the choice among its frequencies."""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from torchra.errors import require
+
+_FREE_SPACE_OHM = 376.730313
 
 
 class Samples(NamedTuple):
@@ -30,6 +34,28 @@ class Samples(NamedTuple):
 
     def place(self, row: int = -1) -> str:
         return f"{self.line_word} {self.lines[row]}"
+
+
+def from_decibels(levels: np.ndarray) -> np.ndarray:
+    return 10 ** (levels.clip(None, 300) / 10)
+
+
+def gain_of_field(field: np.ndarray, watts: float) -> np.ndarray:
+    """4 pi (|E|^2 / 2 eta) / power (N,), for the peak values (N, 2) of the field times the distance, in volts."""
+    return 4 * math.pi * (np.abs(field) ** 2).sum(1) / (2 * _FREE_SPACE_OHM) / watts
+
+
+def join_requests(requests: Sequence[Samples]) -> Samples:
+    """All the rows that a simulator wrote for one frequency, without the single cuts that stand beside a sphere."""
+    kept = [one for one in requests if min(len(set(one.theta)), len(set(one.phi))) >= 4] or requests
+    fields = [one.field for one in kept if one.field is not None]
+    return kept[0]._replace(
+        theta=np.concatenate([one.theta for one in kept]),
+        phi=np.concatenate([one.phi for one in kept]),
+        gain=np.concatenate([one.gain for one in kept]),
+        field=np.concatenate(fields) if len(fields) == len(kept) else None,
+        lines=np.concatenate([one.lines for one in kept]),
+    )
 
 
 def without_loss(samples: Samples) -> Samples:
