@@ -2,6 +2,7 @@
 
 import json
 import math
+import zipfile
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 from test_pattern_files import dipole_fields, grid, lopsided, table, towards, written
 
 from torchra import InputError, InputWarning
+from torchra.io import load_pattern
 
 pytestmark = pytest.mark.filterwarnings("error::torchra.InputWarning")
 # The axes of a short dipole at each frequency. No mirror image of the wanted one, at 2.4 GHz, equals it.
@@ -149,3 +151,46 @@ def test_basta_with_no_gain_is_told(tmp_path):
 def test_bad_files(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         written(tmp_path, text(), frequency=2.4e9)
+
+
+OTHER_TEXTS = {
+    "Wireless InSite": "begin_<parameters>\nformat free\nend_<parameters>\n0 0 1 1 0 0\n",
+    "TICRA .cut": "Field data in cuts\n -0.18E+03  0.5E+01  73  0.0E+00  3  1  2\n 0.1E+01 0.0 0.0 0.0\n",
+    "TICRA .grd": "Field data in grid\n++++\n1\n 1 3 2 7\n 0 0\n",
+    "TICRA .sph": "A program\nA horn\n  360  72  20  3\nRotation angles = (0, 0, 0)\n",
+    "NSMA": "REVNUM:,NSMA WG16.99.050\nANTMAN:,A maker\n",
+    "Atoll": "Name\tGain (dBi)\tPattern\nPanel\t17\t2 0 0 360 0 0 1 0.1\n",
+    "EDX": "'Panel', 17.0, 2\n0, 0.0\n1, -0.1\n999\n",
+    "Radio Mobile": "0\n" + "-1.5\n" * 719,
+    "Touchstone": "! A patch\n# GHz S MA R 50\n2.4 0.1 30\n",
+    "NEC input": "CM dipole\nCE\nGW 1 11 0 0 -1 0 0 1 0.001\nGE 0\n",
+    "XML": '<?xml version="1.0"?>\n<Antenna/>',
+    "JSON that is not": json.dumps({"gain": [0.5] * 50_000}),
+    "MATLAB .mat": "MATLAB 5.0 MAT-file",
+    "binary file": "\x01\x02\x00\x03\x04",
+    "no pattern": "x" * 200_000,
+    "format is unknown": "Version 2\n1 2 3 4 5\n6 7\n",
+}
+
+
+@pytest.mark.parametrize("name", OTHER_TEXTS)
+def test_other_formats_are_named_with_those_that_are_read(name, tmp_path):
+    with pytest.raises(InputError, match=f"{name}.*torchra reads MSI .* BASTA"):
+        written(tmp_path, OTHER_TEXTS[name])
+
+
+@pytest.mark.parametrize(("member", "name"), [("a.paf", "pafx"), ("xl/workbook.xml", "as CSV"), ("a.msi", "unpack")])
+def test_archives_are_named_by_their_members(member, name, tmp_path):
+    with zipfile.ZipFile(tmp_path / "antenna", "w") as archive:
+        archive.writestr(member, "text")
+    with pytest.raises(InputError, match=name):
+        load_pattern(tmp_path / "antenna")
+
+
+def test_the_extension_names_only_a_file_that_cannot_be_read(tmp_path):
+    path = tmp_path / "antenna.pat"
+    path.write_text(ffd([2.4e9]))
+    assert load_pattern(path).peak_gain == pytest.approx(1.5, abs=0.01)
+    path.write_text("Panel 17 2\n0 0.0\n")
+    with pytest.raises(InputError, match="probably an EDX"):
+        load_pattern(path)

@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
@@ -10,14 +11,23 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchra.errors import InputWarning, require
+from torchra.errors import InputError, InputWarning, require
 from torchra.io.array_files import ArrayFile
 from torchra.io.limits import MAX_PATTERN_BYTES
 from torchra.io.output import atomic
-from torchra.io.patterns.samples import without_loss
-from torchra.io.text import read_text
+from torchra.io.patterns import basta, columns, ffd, ffe, ffs, nec, other_formats
+from torchra.io.patterns.samples import Samples, without_loss
+from torchra.io.text import NotTextError, read_text
 from torchra.model.antennas.tabulated import TabulatedPattern
 
+# The formats of a whole sphere, each under the test that recognizes it. Any other text is an MSI file or a table.
+_READERS = {
+    basta.is_basta: basta.read_basta,
+    ffs.is_ffs: ffs.read_ffs,
+    ffe.is_ffe: ffe.read_ffe,
+    nec.is_nec: nec.read_nec,
+    ffd.is_ffd: ffd.read_ffd,
+}
 # No antenna has a mean gain above 1, but a sphere that is rebuilt from two cuts may be a few dB off.
 _MOST_MEAN_GAIN = 2.0
 # Few antennas lose three quarters of their power.
@@ -83,29 +93,37 @@ def _read_text_file(
     path: Path, boresight: str | None, up: str | None, clockwise: bool, frequency: float | None
 ) -> _Reading:
     # These need SciPy's interpolation, which a scenario without a pattern file should not wait for.
-    from torchra.io.patterns import basta, columns, ffd, ffe, ffs, msi, nec, sphere
+    from torchra.io.patterns import msi, sphere
 
-    lines = read_text(path, MAX_PATTERN_BYTES).translate({0xA0: " ", 0x2212: "-"}).split("\n")
-    readers = {
-        basta.is_basta: basta.read_basta,
-        ffs.is_ffs: ffs.read_ffs,
-        ffe.is_ffe: ffe.read_ffe,
-        nec.is_nec: nec.read_nec,
-        ffd.is_ffd: ffd.read_ffd,
-    }
-    read = next((read for accepts, read in readers.items() if accepts(lines)), None)
+    try:
+        text = read_text(path, MAX_PATTERN_BYTES).replace("\xa0", " ").replace("\u2212", "-")
+    except NotTextError:
+        raise other_formats.refusal(path, other_formats.name_of_binary(path)) from None
+    lines = text.split("\n")
+    read = next((read for accepts, read in _READERS.items() if accepts(lines)), None)
     if read is None and msi.is_msi(lines):
         require(
             boresight is None and up is None,
             f"{path}: the MSI format defines the boresight and the up direction; leave out those options",
         )
         return _Reading(msi.read_msi(path, lines, clockwise), is_msi=True)
+    if read is None and (name := other_formats.name_by_text(text)):
+        raise other_formats.refusal(path, name)
+    samples = (read or _read_table)(path, lines, frequency)
     require(clockwise, f"{path}: the option clockwise is for MSI files; give this one's boresight and up")
-    samples = (read or columns.read_columns)(path, lines, frequency)
     if samples.is_relative:
         samples = without_loss(samples)
     pattern = sphere.tabulate(path, samples, sphere.element_axes(boresight or samples.boresight, up))
     return _Reading(pattern, is_relative=samples.is_relative)
+
+
+def _read_table(path: Path, lines: Sequence[str], frequency: float | None) -> Samples:
+    try:
+        return columns.read_columns(path, lines, frequency)
+    except other_formats.UnknownFormatError as error:
+        if name := other_formats.name_by_extension(path):
+            raise other_formats.refusal(path, name) from None
+        raise InputError(f"{error}; {other_formats.FORMATS_READ}") from None
 
 
 def _with_peak(pattern: TabulatedPattern, peak_dbi: float) -> TabulatedPattern:
@@ -161,7 +179,10 @@ def write_pattern(path: Path, pattern: TabulatedPattern) -> None:
 
 
 def _read_saved(path: Path) -> TabulatedPattern:
-    file, fault = ArrayFile(path, MAX_PATTERN_BYTES), f"{path}: this is not a pattern that torchra saved; restore it"
+    file = ArrayFile(path, MAX_PATTERN_BYTES)
+    if "table" not in file.shapes:
+        raise other_formats.refusal(path, "a NumPy .npz file that torchra did not save")
+    fault = f"{path}: this is not a pattern that torchra saved; restore it"
     shape = file.shapes.get("table") or ()
     require(len(shape) == 3 and min(shape[:2]) >= 4 and shape[1] % 2 == 0 and shape[2] in (1, 7), fault)
     require(file.shapes.get("frequency_hz") == () and "name" in file.shapes, fault)

@@ -12,6 +12,7 @@ import numpy as np
 
 from torchra.errors import InputError, InputWarning, require
 from torchra.io.patterns.numbers import loose_row_numbers, split_cells, split_frequency
+from torchra.io.patterns.other_formats import UnknownFormatError
 
 ANGLES = {
     "theta": r"theta|\u03b8|zenith",
@@ -68,15 +69,15 @@ def letters(name: str) -> str:
 
 def read_table(path: Path, lines: Sequence[str]) -> Table:
     blocks = _blocks(lines)
-    require(
-        bool(blocks),
-        f"{path}: line {len(lines)}: the file ends with no pattern; torchra reads MSI files, CST's .ffs and text "
-        "exports, and tables of theta, phi and dBi",
-    )
+    if not blocks:
+        raise UnknownFormatError(f"{path}: line {len(lines)}: the file ends with no pattern in a known format")
     rows = {number: values for block in blocks for number, values in block.rows.items()}
     first_line = min(rows)
     width = len(rows[first_line])
-    header_line, names = _heading(blocks[0], width) or (first_line, _default_names(path, blocks[0], width))
+    heading = _heading(blocks[0], width)
+    if heading is None:
+        _check_default_names(path, blocks, width)
+    header_line, names = heading or (first_line, ["theta", "phi", "dBi"])
     for number, values in rows.items():
         if len(values) != width:
             raise InputError(
@@ -87,10 +88,6 @@ def read_table(path: Path, lines: Sequence[str]) -> Table:
     used = ~np.isnan(numbers).all(0)
     for number in row_lines[np.isnan(numbers[:, used]).any(1)][:1]:
         raise InputError(f"{path}: line {number}: a cell is empty or is not a number; correct it, or export again")
-    require(
-        header_line < first_line or (numbers[:, 0].min() >= 0 and numbers[:, 0].max() <= 180),
-        f"{path}: line {first_line}: no heading names the 3 columns; add one, such as theta,phi,dBi",
-    )
     for block in blocks[1:]:
         number, later_names = _heading(block, width) or (0, names)
         require(
@@ -143,20 +140,22 @@ def _heading(block: _Block, width: int) -> tuple[int, list[str]] | None:
     return None
 
 
-def _default_names(path: Path, block: _Block, width: int) -> list[str]:
+def _check_default_names(path: Path, blocks: Sequence[_Block], width: int) -> None:
     """Three columns are theta, phi and dBi, unless the text above them may say something else."""
+    block = blocks[0]
     first_line = min(block.rows)
-    require(
-        width == 3 and not math.isnan(sum(block.rows[first_line])),
-        f"{path}: line {first_line}: no heading names the angles among the {width} columns; add one, such as "
-        "theta,phi,dBi",
-    )
-    for number, title in block.titles.items():
-        require(
-            not (_split_heading(title, width) or _ANGLE_WORD.search(title) or _UNIT_WORD.search(title)),
-            f"{path}: line {number}: the heading '{title.strip()[:60]}' is not understood; write one such as "
-            "theta,phi,dBi or azimuth,elevation,gain [linear]",
+    thetas = [values[0] for some in blocks for values in some.rows.values() if values]
+    if width != 3 or len(set(thetas)) < 4 or not all(0 <= theta <= 180 for theta in thetas):
+        raise UnknownFormatError(
+            f"{path}: line {first_line}: the format is unknown, or no heading names the angles among its {width} "
+            "columns; add one, such as theta,phi,dBi"
         )
+    for number, title in block.titles.items():
+        if _split_heading(title, width) or _ANGLE_WORD.search(title) or _UNIT_WORD.search(title):
+            raise UnknownFormatError(
+                f"{path}: line {number}: the heading '{title.strip()[:60]}' is not understood; write one such as "
+                "theta,phi,dBi or azimuth,elevation,gain [linear]"
+            )
     if block.titles:
         warnings.warn(
             f"{path}: line {first_line}: the text above names no columns, so they are taken as theta, phi and dBi; "
@@ -164,7 +163,6 @@ def _default_names(path: Path, block: _Block, width: int) -> list[str]:
             InputWarning,
             stacklevel=6,
         )
-    return ["theta", "phi", "dBi"]
 
 
 def _split_heading(line: str, width: int) -> list[str]:
