@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 import zipfile
 
 import numpy as np
@@ -194,3 +195,14 @@ def test_the_extension_names_only_a_file_that_cannot_be_read(tmp_path):
     path.write_text("Panel 17 2\n0 0.0\n")
     with pytest.raises(InputError, match="probably an EDX"):
         load_pattern(path)
+
+
+@pytest.mark.parametrize(("many_lines", "is_terminal"), [(100, True), (100, False), (10_000, True)])
+def test_only_a_large_file_on_a_terminal_shows_progress(many_lines, is_terminal, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("torchra.io.patterns.progress._MANY_LINES", many_lines)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    written(tmp_path, ffd([2.4e9]))
+    printed = capsys.readouterr()
+    assert ("reading antenna.dat" in printed.err) == (is_terminal and many_lines == 100)
+    assert not printed.out

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from torchra.errors import InputError
+from torchra.io.patterns.progress import parse_lines
 
 NUMBER = r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?"
 _CELL = re.compile(rf"{NUMBER}|-inf(?:inity)?", re.IGNORECASE)
@@ -82,7 +83,7 @@ def filled_lines(lines: Sequence[str]) -> list[tuple[int, str]]:
 
 def number_rows(path: Path, rows: Sequence[tuple[int, str]], width: int, what: str) -> np.ndarray:
     """The finite numbers (N, width) of N numbered lines. `what` describes a row in a message."""
-    parsed = [row_numbers(line) for _, line in rows]
+    parsed = parse_lines(path, [line for _, line in rows], row_numbers)
     for (number, _), values in zip(rows, parsed, strict=True):
         if values is None or len(values) != width or not math.isfinite(sum(values)):
             raise InputError(f"{path}: line {number}: {what} are needed; copy the file again")

@@ -13,6 +13,7 @@ import numpy as np
 from torchra.errors import InputError, InputWarning, require
 from torchra.io.patterns.numbers import loose_row_numbers, split_cells, split_frequency
 from torchra.io.patterns.other_formats import UnknownFormatError
+from torchra.io.patterns.progress import parse_lines
 
 ANGLES = {
     "theta": r"theta|\u03b8|zenith",
@@ -68,7 +69,7 @@ def letters(name: str) -> str:
 
 
 def read_table(path: Path, lines: Sequence[str]) -> Table:
-    blocks = _blocks(lines)
+    blocks = _blocks(path, lines)
     if not blocks:
         raise UnknownFormatError(f"{path}: line {len(lines)}: the file ends with no pattern in a known format")
     rows = {number: values for block in blocks for number, values in block.rows.items()}
@@ -105,9 +106,9 @@ def read_table(path: Path, lines: Sequence[str]) -> Table:
     )
 
 
-def _blocks(lines: Sequence[str]) -> list[_Block]:
+def _blocks(path: Path, lines: Sequence[str]) -> list[_Block]:
     """A line among the rows that begins like a number but cannot be read becomes an empty row."""
-    parsed = list(map(loose_row_numbers, lines))
+    parsed = parse_lines(path, lines, loose_row_numbers)
     heading = next((number for number, line in enumerate(lines[:200], 1) if len(_ANGLE_WORD.findall(line)) > 1), 0)
     blocks = [_Block({}, {})]
     for number, (line, values) in enumerate(zip(lines, parsed, strict=True), 1):
