@@ -182,7 +182,7 @@ def _field(path: Path, table: Table) -> np.ndarray | None:
     )
     if len(components) < 2 and table.find(r".*phase.*") is not None:
         message = f"{path}: its fields are not along theta and phi, so only its total gain is used; export those two"
-        warnings.warn(message, InputWarning, stacklevel=4)
+        warnings.warn(message, InputWarning, stacklevel=6)
     return np.stack(components, 1) if len(components) == 2 else None
 
 

@@ -66,6 +66,5 @@ def _samples(path: Path, frequency: float, rows: list[tuple[int, str]]) -> Sampl
     values = number_rows(path, rows, _WIDTH, "two angles, the gains, the polarization and two fields")
     field = values[:, _MAGNITUDES] * np.exp(1j * np.radians(values[:, _PHASES]))
     row_lines = np.array([number for number, _ in rows])
-    return Samples(
-        values[:, 0], values[:, 1], from_decibels(values[:, _TOTAL_DBI]), field, frequency or None, row_lines
-    )
+    gain = from_decibels(values[:, _TOTAL_DBI])
+    return Samples(values[:, 0], values[:, 1], gain, field, frequency or None, row_lines)

@@ -87,7 +87,7 @@ def _whole_sphere(
     )
     if theta[-1] < 180 - step:
         message = f"{path}: it has no data beyond theta = {theta[-1]:g} degrees, so the gain fades to 0 there"
-        warnings.warn(message, InputWarning, stacklevel=4)
+        warnings.warn(message, InputWarning, stacklevel=5)
         beyond = np.arange(theta[-1] + step, 180, step)
         faded = grid[-1] * np.exp(-(((beyond - theta[-1]) / _FADE_DEG) ** 2))[:, None, None]
         theta, grid = np.concatenate([theta, beyond]), np.concatenate([grid, faded])

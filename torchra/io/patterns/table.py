@@ -162,7 +162,7 @@ def _check_default_names(path: Path, blocks: Sequence[_Block], width: int) -> No
             f"{path}: line {first_line}: the text above names no columns, so they are taken as theta, phi and dBi; "
             "add a heading such as theta,phi,dBi",
             InputWarning,
-            stacklevel=6,
+            stacklevel=7,
         )
 
 
