@@ -134,6 +134,7 @@ def uneven():
 READ = {
     "no heading": rows("").lstrip(),
     "a copy of every row": rows() + rows(),
+    "a heading again, in capitals": rows().replace("\n0,180,", f"\n{HEADING.upper()}\n0,180,"),
     "one row measured again": rows() + f"30,60,{level(30) + 0.02}\n",
     "numbers in the preamble": rows("theta range,0,180,15\n" + HEADING),
     "units below the names": table("theta,phi,gain\ndeg,deg,dBd", THETA, PHI, level() - 2.15),

@@ -47,13 +47,12 @@ def _samples(path: Path, document: dict[str, Any]) -> Samples:
     columns = dict(zip(names, values.T, strict=True))
     theta, phi = _angles(path, document, columns, len(rows))
     gain_dbi = _gain_dbi(path, document)
-    stated = document.get("Frequency")
     return Samples(
         theta=theta,
         phi=phi,
         gain=10 ** ((gain_dbi or 0) / 10) * _relative_power(path, columns),
         field=None,
-        frequency=float(stated["value"]) * (hertz(str(stated["unit"])) or 0) or None if stated else None,
+        frequency=_frequency(path, document),
         lines=1 + np.arange(len(rows)),
         boresight="+x",
         line_word="Data_Set row",
@@ -100,6 +99,15 @@ def _relative_power(path: Path, columns: dict[str, np.ndarray]) -> np.ndarray:
         "subtract each value from the peak",
     )
     return from_decibels(-np.array(losses)).sum(0)
+
+
+def _frequency(path: Path, document: dict[str, Any]) -> float | None:
+    if not (stated := document.get("Frequency")):
+        return None
+    value, scale = float(stated["value"]), hertz(str(stated["unit"]).strip())
+    if scale is None or not 0 <= value < math.inf:
+        raise InputError(f"{path}: its Frequency is {value:g} '{stated['unit']}'; give a number in Hz, MHz or GHz")
+    return value * scale or None
 
 
 def _gain_dbi(path: Path, document: dict[str, Any]) -> float | None:

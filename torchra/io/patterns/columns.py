@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from torchra.errors import InputWarning, require
-from torchra.io.patterns.numbers import DIPOLE_DBI, NUMBER, to_float
+from torchra.io.patterns.numbers import DIPOLE_DBI, LARGEST, NUMBER, to_float
 from torchra.io.patterns.samples import Samples, from_decibels
 from torchra.io.patterns.table import ANGLES, Table, letters, read_table
 from torchra.io.patterns.table_frequencies import one_frequency
@@ -99,7 +99,7 @@ def _power(path: Path, table: Table, column: int, *, is_amplitude: bool) -> np.n
     """A column as a linear power."""
     values, name = table.values[:, column], letters(table.names[column])
     if "db" not in name and not _has_negatives(values):
-        return values.clip(0, 1e30) ** (2 if is_amplitude else 1)
+        return values.clip(0, LARGEST) ** (2 if is_amplitude else 1)
     require(
         "db" in name or not re.search(r"lin(ear)?$|vm?$", name),
         f"{path}: line {table.lines[values.argmin()]}: '{table.names[column]}' is linear, but holds {values.min():g}; "
@@ -133,7 +133,7 @@ def _only_power(path: Path, table: Table, columns: list[int], *, is_amplitude: b
         require(
             np.abs(other - first).max() <= _SAME_GAIN * first.max(),
             f"{path}: line {table.header_line}: the columns '{table.names[columns[0]]}' and '{table.names[column]}' "
-            "hold different patterns; keep the columns of one port and one value of each parameter",
+            "hold different patterns; keep the columns of one frequency, port and value of each parameter",
         )
     return first
 
@@ -178,7 +178,8 @@ def _field(path: Path, table: Table) -> np.ndarray | None:
             turn = turn if "rad" in letters(table.names[phase]) else np.radians(turn)
             components.append(np.sqrt(power) * np.exp(1j * turn))
     require(
-        bool(np.isfinite(components).all()), f"{path}: line {table.header_line}: a field is infinite; export it again"
+        bool((np.abs(components) <= LARGEST).all()),
+        f"{path}: line {table.header_line}: a field is too large; export it again",
     )
     if len(components) < 2 and table.find(r".*phase.*") is not None:
         message = f"{path}: its fields are not along theta and phi, so only its total gain is used; export those two"
@@ -194,6 +195,6 @@ def _field_column(path: Path, table: Table, pattern: str) -> int | None:
         require(
             bool((table.values[:, namesakes] == table.values[:, [column]]).all()),
             f"{path}: line {table.header_line}: several columns like '{table.names[column]}' hold different fields; "
-            "keep the columns of one port and one value of each parameter",
+            "keep the columns of one frequency, port and value of each parameter",
         )
     return column

@@ -92,7 +92,7 @@ def read_table(path: Path, lines: Sequence[str]) -> Table:
     for block in blocks[1:]:
         number, later_names = _heading(block, width) or (0, names)
         require(
-            [split_frequency(name)[1] for name in later_names] == [split_frequency(name)[1] for name in names],
+            _quantities(later_names) == _quantities(names),
             f"{path}: line {number}: a table with other columns begins; keep one pattern per file",
         )
     return Table(
@@ -139,6 +139,10 @@ def _heading(block: _Block, width: int) -> tuple[int, list[str]] | None:
                     names = [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)]
             return number, names
     return None
+
+
+def _quantities(names: Sequence[str]) -> list[str]:
+    return [letters(split_frequency(name)[1]) for name in names]
 
 
 def _check_default_names(path: Path, blocks: Sequence[_Block], width: int) -> None:
