@@ -244,6 +244,7 @@ def test_a_run_opens_without_the_file_and_a_sweep_tells_files_apart(cli, tmp_pat
         (lambda: MSI[: MSI.index("VERTICAL")], {}, "line 365: .* no VERTICAL"),
         (lambda: MSI.replace("\n7.0 ", "\n7.0 x", 1), {}, "line 13: "),
         (lambda: MSI + MSI, {}, "second HORIZONTAL"),
+        (lambda: MSI + table("# port 2", ANGLES, UPRIGHT + 1, mark=" "), {}, "different losses"),
         (lambda: MSI, {"up": "+z"}, "leave out"),
         (lambda: plain_csv()[:5000], {}, "line 362: "),
         (lambda: "\n".join(plain_csv().split("\n")[:571]), {}, "line 571: .* no phi after 290"),

@@ -77,6 +77,11 @@ def _read_cut(path: Path, lines: Sequence[str], start: int, end: int, kind: str,
     degrees, losses = np.array(rows).T
     require(np.abs(degrees).max() <= 360, f"{path}: line {start + 1}: the {kind} cut has an angle beyond 360 degrees")
     circle = np.unique(degrees % 360)
+    distinct_rows = np.unique(np.column_stack([degrees % 360, losses]), axis=0)
+    require(
+        len(distinct_rows) < 1.25 * len(circle) + 1,
+        f"{path}: line {last}: the {kind} cut has different losses for the same angles; keep one pattern per file",
+    )
     gaps, complete = np.diff(circle, append=circle[0] + 360), bool(stated) and len(rows) >= stated[0]
     if kind == "VERTICAL" and complete and np.cos(np.radians(degrees)).min() > -1e-9:
         return Cut(np.concatenate([degrees, 180 - degrees]), np.concatenate([losses, losses + _UNKNOWN_BACK_DB]))
