@@ -78,7 +78,7 @@ def _samples(path: Path, block: _Block) -> Samples:
         "again",
     )
     field = np.stack([columns[name] for name in _FIELDS], 1).view(complex) if has_fields else None
-    gain = from_decibels(columns[gain_name]) if gain_name else sum(columns[name] ** 2 for name in _FIELDS)
+    gain = from_decibels(columns[gain_name]) if gain_name else np.square([columns[name] for name in _FIELDS]).sum(0)
     if gain_name == "directivity(total)":
         gain = gain * math.prod(block.stated("efficiency"))
     row_lines = np.array([number for number, _ in block.rows])

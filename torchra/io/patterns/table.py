@@ -200,4 +200,7 @@ def _frequencies(path: Path, blocks: Sequence[_Block]) -> list[float]:
         f"{path}: line {min(blocks[0].rows)}: these rows have no frequency above them, but later ones do; add a line "
         "such as 'Frequency: 2.4 GHz' above each block",
     )
-    return list(itertools.accumulate((found[-1] if found else 0.0 for found in stated), lambda old, new: new or old))
+    frequencies: list[float] = []
+    for in_titles in stated:
+        frequencies.append((in_titles or frequencies)[-1])
+    return frequencies
