@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from test_pattern_files import dbi, grid, table, written
 
-from torchra import InputError, InputWarning
+from torchra import InputError, InputWarning, load_scenario
 
 pytestmark = pytest.mark.filterwarnings("error::torchra.InputWarning")
 THETA, PHI = grid(range(0, 181, 15), range(0, 360, 30))
@@ -196,3 +196,11 @@ def test_relative_levels_have_no_loss_unless_the_peak_is_given(name, tmp_path):
 def test_a_peak_must_be_a_gain(peak, tmp_path):
     with pytest.raises(InputError, match="peak_dbi"):
         written(tmp_path, rows(), peak_dbi=peak)
+
+
+def test_a_scenario_gives_the_peak(tmp_path):
+    (tmp_path / "raw.csv").write_text(table(HEADING, THETA, PHI, level() - 38))
+    keys = {"pattern_file": str(tmp_path / "raw.csv"), "pattern_peak_dbi": float(level(0))}
+    assert_is_the_beam(load_scenario({"array": keys}).array.pattern)
+    with pytest.raises(InputError, match="describes a pattern_file"):
+        load_scenario({"array": {"pattern_peak_dbi": 7}})

@@ -19,8 +19,8 @@ def with_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
     content.pop("channel", None)
     keeps_pattern = content["array"].get("pattern", "custom") == "custom"
     keeps_pattern &= not {"array.pattern", "array.pattern_file"} & keys.keys()
-    for key in keys.keys() & {"array.pattern_boresight", "array.pattern_up", "array.pattern_clockwise"}:
-        require(not keeps_pattern, f"a loaded pattern keeps its axes; to change {key}, give array.pattern_file too")
+    for key in keys.keys() & {f"array.pattern_{name}" for name in ("boresight", "up", "clockwise", "peak_dbi")}:
+        require(not keeps_pattern, f"a loaded pattern stays as it is; to change {key}, give array.pattern_file too")
     source: dict[str, Any] = {"listed": drops}
     if isinstance(drops, PlaneWaves):
         source = {"trace": Trace(drops, array.position, array.frequency)}

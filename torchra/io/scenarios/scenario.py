@@ -34,7 +34,7 @@ _REPLACES = {
     "positions_wavelengths": ("shape", "spacing_wavelengths"),
     "shape": ("positions_wavelengths",),
     "pattern_file": ("pattern", "directivity"),
-    "pattern": ("pattern_file", "pattern_boresight", "pattern_up", "pattern_clockwise"),
+    "pattern": ("pattern_file", "pattern_boresight", "pattern_up", "pattern_clockwise", "pattern_peak_dbi"),
 }
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -221,9 +221,13 @@ def _array(
     if pattern is not None:
         pattern = checked_pattern(pattern)
     elif keys.pattern_file is not None:
-        axes = {"boresight": keys.pattern_boresight, "up": keys.pattern_up}
         pattern = load_pattern(
-            _beside(folder, keys.pattern_file), **axes, clockwise=keys.pattern_clockwise, frequency=frequency
+            _beside(folder, keys.pattern_file),
+            boresight=keys.pattern_boresight,
+            up=keys.pattern_up,
+            clockwise=keys.pattern_clockwise,
+            frequency=frequency,
+            peak_dbi=keys.pattern_peak_dbi,
         )
     else:
         require(

@@ -84,6 +84,7 @@ class Array(Section):
     pattern_boresight: str | None = None
     pattern_up: str | None = None
     pattern_clockwise: bool = True
+    pattern_peak_dbi: Number | None = Field(None, ge=-80, le=80)
     directivity: Number = Field(4, ge=0, le=1e6)
     polarization: Literal["matched", "vertical"] = "matched"
     max_steer_deg: Number = Field(45, ge=0, le=90)
@@ -135,6 +136,8 @@ class Array(Section):
             raise ValueError("pattern_file takes the place of pattern and directivity; remove those")
         if self.pattern_file is None and given & {"pattern_boresight", "pattern_up", "pattern_clockwise"}:
             raise ValueError("pattern_boresight, pattern_up and pattern_clockwise describe a pattern_file; add one")
+        if self.pattern_file is None and self.pattern_peak_dbi is not None:
+            raise ValueError("pattern_peak_dbi describes a pattern_file; add one")
         return self
 
     @model_validator(mode="after")
