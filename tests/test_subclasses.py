@@ -1,5 +1,6 @@
 """A user's subclass of a built-in part runs its own code, and no kernel or shortcut of its parent."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -120,3 +121,28 @@ def test_a_table_with_a_loss(polarization):
     scenario = oracle.scenario(array__polarization=polarization)
     whole, lossy = (scenario.with_pattern(kind(table, "table")).batch() for kind in (TabulatedPattern, Lossy))
     assert_close(2 * lossy.channel_of({}), whole.channel_of({}), rtol=1e-6, atol=1e-12)
+
+
+def test_a_box_keeps_its_own_projection():
+    class Disc(torchra.manifolds.Box):
+        def projx(self, x):
+            return x / x.norm(dim=-1, keepdim=True).clamp_min(1)
+
+        def egrad2rgrad(self, x, u):
+            return u
+
+    class Gain(torchra.Channel):
+        def variables(self, batch):
+            return [torchra.Variable("point", [0.1, 0], Disc(-1, 1))]
+
+        def __call__(self, batch, geometry):
+            return torchra.model.ray_channel(batch, geometry) * (2 + geometry["point"].sum(-1))[:, None, None]
+
+    solution = torchra.solve(listed(ONE_USER).with_channel(Gain()), scheme={"point"}, effort=0.1)
+    assert solution.variables["point"][0].tolist() == pytest.approx([0.5**0.5] * 2, abs=0.05)
+
+
+def test_a_table_keeps_its_attributes_in_a_copy():
+    pattern = TabulatedPattern(np.ones((7, 12, 1)), "table")
+    pattern.loss_db = 3
+    assert copy.deepcopy(pattern).loss_db == 3

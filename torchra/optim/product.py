@@ -90,10 +90,10 @@ class RowProduct:
         normals = torch.zeros_like(point)
         for index, manifold in self._curved:
             part, slope = self._part(point, index), self._part(euclidean, index)
-            if isinstance(manifold, SphericalCap) and manifold.max_angle > 0:
+            if type(manifold) is SphericalCap and manifold.max_angle > 0:
                 normal = self._part(normals, index).copy_(manifold.blocked_normal(part, slope))
                 slope.copy_(manifold.proju(normal, manifold.proju(part, slope)))
-            elif isinstance(manifold, Box):
+            elif type(manifold) is Box:
                 slope.mul_(1 - self._part(normals, index).copy_(manifold.blocked(part, slope)))
             else:
                 slope.copy_(manifold.egrad2rgrad(part, slope))

@@ -48,8 +48,10 @@ class TabulatedPattern:
         self._tensors: dict[tuple[torch.device, torch.dtype], Tensor] = {}
         self._blurred: dict[float, TabulatedPattern] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.table, self.name, self.frequency)
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is computed from the table, and with any attributes of a subclass."""
+        state = {name: value for name, value in vars(self).items() if name not in ("coefficients", "peak_direction")}
+        return state | {"_tensors": {}, "_blurred": {}}
 
     def __repr__(self) -> str:
         return f"pattern of {self.name}, {10 * math.log10(self.peak_gain):.2f} dBi"

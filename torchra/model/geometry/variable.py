@@ -115,7 +115,8 @@ class Variable:
         """Values (S, D, *shape) that know nothing of the users: uniform in a `Box`, else Gaussian about `initial`."""
         uniform = starts.uniform(self.name, *self.shape)
         if isinstance(self.manifold, Box):
-            return torch.lerp(self.manifold.lower.to(uniform), self.manifold.upper.to(uniform), uniform)
+            inside = torch.lerp(self.manifold.lower.to(uniform), self.manifold.upper.to(uniform), uniform)
+            return self.manifold.projx(inside)
         spread = self.step_scale / USUAL_STEP
         return self.manifold.projx(self.unmoved(starts.batch) + spread * to_gaussian(uniform))
 
