@@ -219,3 +219,16 @@ def test_stored_channels_get_advice_that_fits(channel, cure):
 )
 def test_the_label_names_what_is_reported(parent, members, label):
     assert objective_label(type("Own", (parent,), members)()) == label
+
+
+def test_the_snr_is_that_of_the_own_channel(tmp_path):
+    def strong(batch, geometry):
+        return 1e4 * stored(batch, geometry)
+
+    keys = {"random": {"drops": 1, "users": 2}, "radio": {"noise_dbm": 10}}
+    scenario = torchra.load_scenario(keys, channel=strong)
+    torchra.sweep(scenario, {"radio.power_dbm": [20]}, schemes="fixed", precoder="rzf")
+    torchra.io.save_run(tmp_path / "run", scenario, torchra.solve(scenario, scheme="fixed", precoder="rzf"))
+    assert len(torchra.io.load_run(tmp_path / "run").solution) == 1
+    with pytest.warns(InputWarning, match="SNR is only"):
+        torchra.load_scenario({"random": keys["random"]}, channel=lambda *given: 1e-6 * stored(*given))

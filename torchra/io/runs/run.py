@@ -3,7 +3,7 @@
 import os
 import platform
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,6 @@ from torchra.io.scenarios.slices import as_slice
 from torchra.model.antennas.patterns import Pattern
 from torchra.model.beamforming.objectives import LOG_RATE_LABEL
 from torchra.model.channels.propagation import PointSources
-from torchra.model.channels.ray_channel import RayChannel
 from torchra.model.geometry.schemes import moved_by, shared_by
 from torchra.model.geometry.visibility import hidden_users
 from torchra.model.scenario import Scenario
@@ -249,8 +248,7 @@ def _read_scenario(path: Path, pattern: Pattern | None, channel: Any) -> Scenari
     require(saved is not None or channel is None, f"{path}: the run used the built-in channel; leave out yours")
     if saved is None or channel is not None:
         return load_scenario(path, pattern=pattern, channel=channel)
-    scenario = load_scenario(path, pattern=pattern, channel=RayChannel())
-    return replace(scenario, channel=MissingChannel(saved["name"]))
+    return load_scenario(path, pattern=pattern, channel=MissingChannel(saved["name"]))
 
 
 def _padded_like(scenario: Scenario, file: ArrayFile) -> Scenario:

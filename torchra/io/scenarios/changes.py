@@ -26,5 +26,6 @@ def with_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
         source = {"trace": Trace(drops, array.position, array.frequency)}
     elif isinstance(drops, PointSources) and follows_recipe(scenario):
         content["random"], source = drops.recipe, {}
-    changed = build_scenario(content, scenario.origin, Path(), keys, array.pattern if keeps_pattern else None, **source)
-    return replace(changed, first_drop=scenario.first_drop, channel=scenario.channel)
+    pattern = array.pattern if keeps_pattern else None
+    changed = build_scenario(content, scenario.origin, Path(), keys, pattern, channel=scenario.channel, **source)
+    return replace(changed, first_drop=scenario.first_drop)

@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from torchra.model.antennas.pattern_check import checked_pattern
 from torchra.model.antennas.patterns import CosinePattern, Pattern, tr38901
 from torchra.model.beamforming.links import Downlink, Uplink
 from torchra.model.channels.band import Band
+from torchra.model.channels.channel import as_channel_model
 from torchra.model.channels.propagation import Drops
 from torchra.model.scenario import Scenario
 
@@ -118,9 +120,10 @@ def build_scenario(
     band = Band((document.radio.bandwidth_mhz or 0) * 1e6, document.radio.subcarriers or 1)
     link = Uplink(document.radio.power_control) if document.radio.link == "uplink" else Downlink()
     scenario = Scenario(array, drops, power, noise, document.array.visibility, origin=origin, link=link, band=band)
-    check_scenario(scenario, drops_origin)
     scenario = scenario if document.slice is None else as_slice(scenario, document.slice)
-    return scenario if channel is None else scenario.with_channel(channel)
+    scenario = scenario if channel is None else replace(scenario, channel=as_channel_model(channel))
+    check_scenario(scenario, drops_origin)
+    return scenario
 
 
 def _parse(path: Path) -> Any:
