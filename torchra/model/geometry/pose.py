@@ -49,7 +49,7 @@ class Rotations(Variable):
         uniform = starts.uniform("pose", *self.shape[:-1])
         if isinstance(self.manifold, MountedPoses):
             return angles_to_pose(self.manifold.uniform_angles(uniform))
-        return pose_from_normal(random_directions(uniform), 2 * math.pi * uniform[..., 2])
+        return random_poses(uniform)
 
     def _within_limits(self, pose: Tensor) -> Tensor:
         return angles_to_pose(self.manifold.angles(pose)) if isinstance(self.manifold, MountedPoses) else pose
@@ -145,3 +145,8 @@ def mean_paths(batch: "Batch") -> Tensor:
     """(D, K, 3): the mean of the directions that are worth aiming at for each user, weighted by their power."""
     directions, shares = batch.rays.aiming_paths(batch.user_directions)
     return (directions * shares.unsqueeze(-1)).sum(-2)
+
+
+def random_poses(uniform: Tensor) -> Tensor:
+    """Poses (..., 3, 3) that are uniform over all rotations, from `uniform` (..., 3)."""
+    return pose_from_normal(random_directions(uniform), 2 * math.pi * uniform[..., 2])
