@@ -13,7 +13,8 @@ import torchra
 from torchra.experiments.evaluator import Evaluator
 from torchra.io import Run, save_run
 from torchra.model.geometry.angles import boresights_to_pan_tilt, pose_to_angles
-from torchra.model.geometry.motors import add_pointing_error, round_to_steps
+from torchra.model.geometry.motors import add_pointing_error, round_boresights
+from torchra.model.geometry.pose_steps import round_poses
 
 
 def fitted(share=None, **arguments):
@@ -26,7 +27,8 @@ def test_rounding_lands_on_steps_inside_the_cap(step_deg):
     problem, step = oracle.scenario(30), math.radians(step_deg)
     pose, boresights = oracle.random_geometry(problem)
     boresights = torchra.manifolds.SphericalCap(math.pi / 4).projx(boresights * torch.tensor([1.3, 1.3, 1]))
-    new_pose, new_boresights = round_to_steps(pose, boresights, step, math.pi / 4)
+    new_pose = round_poses(problem.array, pose, step, pose.new_zeros(30, 1, 3))
+    new_boresights = round_boresights(boresights, step, math.pi / 4)
     steps = boresights_to_pan_tilt(new_boresights) / step
     assert_close(steps, steps.round())
     assert (steps - boresights_to_pan_tilt(boresights) / step).abs().max() <= 1

@@ -35,11 +35,11 @@ def evaluate(
 ) -> None:
     """Judge a saved run on other drops, or with real motors.
 
-    On other drops it keeps what the run shared and optimizes the rest. With no SCENARIO, --set changes the run's
-    own, so --set random.seed=1 draws new users.
+    On the same users with other hardware it keeps the geometry. On other users it keeps what the run shared and
+    optimizes the rest. With no SCENARIO, --set changes the run's own, so --set random.seed=1 draws new users.
     """
     overrides = flags.assignments("--set", settings)
-    from torchra.experiments.evaluation_report import claim_evaluation_folder, report_evaluation
+    from torchra.experiments.evaluation_report import claim_evaluation_folder, evaluation_notes, report_evaluation
     from torchra.experiments.evaluator import Evaluator
     from torchra.experiments.results import summary_table
     from torchra.io.runs.run import load_run
@@ -77,6 +77,8 @@ def evaluate(
     terminal.say(
         f"Over {len(evaluation.built):,} drops, in bit/s/Hz, with 95% intervals; hidden counts users behind the array."
     )
+    for note in evaluation_notes(evaluation):
+        terminal.say(note)
     if step_deg or error_deg or position_error_mm:
         terminal.say("The first two rows have their beamformers refitted by search.")
     if evaluation.saved_error is not None:

@@ -31,7 +31,8 @@ def evaluate(
     """Judges a design again: as it was saved, on other drops, or with real motors. It returns `Results`.
 
     run: a `Solution`, a `Run`, or a run folder.
-    scenario: other drops. What the run shared is kept, and the rest is optimized as the run did.
+    scenario: other hardware, for which the geometry is kept; or other users, for whom only what the run shared is
+        kept. The rest is optimized as the run did.
     step_deg, error_deg: the motors' resolution, and their RMS pointing error, which `seed` draws.
     position_error_mm: the RMS error of each element's position, in its panel's plane.
     device: as in `solve`.

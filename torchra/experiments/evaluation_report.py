@@ -56,6 +56,7 @@ def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, setti
             write_columns(staging / "results.csv", columns)
             save_figure(_plot(distinct), staging / "evaluation.png")
             header = {"format": 1, **settings, "drops": len(built), "saved_wsr_error": evaluation.saved_error}
+            header |= {"kept": evaluation.kept, "broken_constraints": evaluation.broken}
             write_json(staging / MARKERS["evaluation"], {**header, **records, "versions": versions()})
     rows = [
         (
@@ -71,7 +72,18 @@ def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, setti
     table = Table(
         ("design", short_label(built.objective_label), "loss against it", "5% user rate", "served", "hidden"), rows
     )
-    return Results(columns, table, partial(_plot, distinct), distinct)
+    return Results(columns, table, partial(_plot, distinct), distinct, evaluation_notes(evaluation))
+
+
+def evaluation_notes(evaluation: Evaluation) -> list[str]:
+    """What a reader of the table must know: what was kept of the run, and which constraints the errors break."""
+    notes = []
+    if evaluation.saved_error is None:
+        kept = f"Kept from the run: {', '.join(evaluation.kept)}. The rest is designed anew."
+        notes.append(kept if evaluation.kept else "Nothing of the run's design is kept: it is designed anew.")
+    for key, drops in evaluation.broken.items():
+        notes.append(f"The random errors break the constraint {key} in {drops:,} of {len(evaluation.built):,} drops.")
+    return notes
 
 
 def _record(design: Solution, built: Solution) -> dict[str, Any]:

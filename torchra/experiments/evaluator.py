@@ -9,16 +9,19 @@ from typing import Any
 import torch
 
 from torchra.errors import InputWarning, require, require_choice
+from torchra.experiments.kept_geometry import kept_variables
 from torchra.io.runs.run import Run
-from torchra.io.scenarios.resolved import describe
 from torchra.methods.execute import execute
 from torchra.methods.plan import Plan, make_plan
 from torchra.methods.rating import rate
 from torchra.model.beamforming.objectives import proportional_fairness
 from torchra.model.channels.ray_channel import own_channel_name
-from torchra.model.geometry.motors import add_pointing_error, add_position_error, round_to_steps
+from torchra.model.geometry.broken import COLLISIONS, broken_constraints
+from torchra.model.geometry.motors import add_pointing_error, add_position_error, round_boresights
+from torchra.model.geometry.pose_steps import round_poses
 from torchra.model.geometry.schemes import as_text, moved_by, shared_by
 from torchra.model.geometry.variable import InfeasibleError, Values
+from torchra.model.geometry.visibility import hidden_users
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Solution
 from torchra.user_code import is_object_name
@@ -32,7 +35,8 @@ class Evaluation:
 
     `designed` has the run's own method's beamformers; under motor errors, `built` and `ideal` have those of search.
     `per_drop` is None if it would be the same. `saved_error` is the largest difference between a saved WSR and the
-    recomputed one, and None on other drops.
+    recomputed one, and None on other drops. `kept` names the variables that have the run's values. `broken` counts the
+    drops in which a random error breaks a constraint, by its key.
     """
 
     built: Solution
@@ -40,12 +44,14 @@ class Evaluation:
     designed: Solution
     per_drop: Solution | None
     saved_error: float | None
+    kept: list[str]
+    broken: dict[str, int]
 
 
 class Evaluator:
     """Checks its arguments when it is made; `run` does the work.
 
-    scenario: other drops; what the run shared is kept, and the rest is optimized as the run did.
+    scenario: other drops or hardware; see `kept_variables`. The rest is optimized as the run did.
     step, error: the motors' resolution and RMS pointing error in radians; `seed` draws the errors.
     position_error: the RMS error of each element's position, in metres.
     own: the run's own Python objects, by the names of the arguments of `solve`.
@@ -87,10 +93,8 @@ class Evaluator:
         share, scheme, names = settings.pop("share"), settings["scheme"], run.solution.geometry.keys()
         self._moved = moved_by(scheme, names)
         self._shared = shared_by(share, names) & self._moved
-        # On its own drops over another band, a design keeps its whole geometry.
-        self._other_band = scenario is not None and _differs_in_band(run.scenario, scenario)
-        if scenario is not None:
-            _check_same_array(run, scenario, frozenset(names) if self._other_band else self._shared)
+        self._fitted = run.scenario
+        self._kept = self._moved if scenario is None else kept_variables(run, scenario, self._moved, self._shared)
         require(
             not step or bool(self._moved & {"pose", "boresights"}),
             f"the run's scheme, {scheme}, has no motor whose steps could be rounded; leave out the step",
@@ -110,7 +114,7 @@ class Evaluator:
                     raise
                 warnings.warn(f"the design with nothing shared is left out: {cause}", InputWarning, stacklevel=2)
         self._rest: Plan | None = None
-        if share and scenario is not None and not self._other_band:
+        if self._shared and scenario is not None and self._kept == self._shared:
             self._rest = make_plan(
                 scenario, **{**settings, "scheme": as_text(self._moved - self._shared, "scheme")}, given=self._shared
             )
@@ -130,33 +134,65 @@ class Evaluator:
         if self._same_drops:
             ideal = self._recomputed()
             saved_error = float((ideal.wsr - saved.wsr).abs().max())
-        elif self._other_band:
-            ideal = solve("the same geometry", self._refit, saved.geometry)
-        elif self._rest is not None:
-            ideal = solve("what is not shared", self._rest, {name: saved.geometry[name][:1] for name in self._shared})
+        elif self._kept:
+            geometry = {name: saved.geometry[name][: 1 if name in self._shared else None] for name in self._kept}
+            ideal = solve("what is not kept", self._rest or self._refit, geometry)
         else:
             assert per_drop is not None
             ideal = per_drop
         built = designed = ideal
+        broken = {}
         if self._refits:
             # Both sides get the same refit, or a better beamformer would pass for a gain from worse motors.
             ideal = solve("exact motors", self._refit, designed.geometry)
-            real, scenario = self._with_real_motors(designed), self._scenario
+            scenario = self._scenario
+            real = self._with_errors(self._rounded(designed), designed)
+            broken = self._broken_by_errors(real)
             if "positions" in real and "positions" not in designed.geometry:
                 scenario = _with_loose_elements(scenario)
             built = execute(scenario, self._refit, watch("real motors") if watch else None, real)
-        return Evaluation(built, ideal, designed, per_drop if self._shared or self._other_band else None, saved_error)
+        per_drop = per_drop if self._kept else None
+        return Evaluation(built, ideal, designed, per_drop, saved_error, sorted(self._kept), broken)
 
-    def _with_real_motors(self, design: Solution) -> Values:
-        geometry, pose, boresights = design.geometry, design.pose, design.boresights
+    def _rounded(self, design: Solution) -> Values:
+        geometry, array = design.geometry, self._scenario.array
+        if not self._step:
+            return geometry
+        geometry["boresights"] = round_boresights(design.boresights, self._step, array.max_steer)
+        if "pose" in self._moved:
+            # A shared pose is set once, for the users that it was fitted to.
+            is_shared = "pose" in self._shared & self._kept
+            scenario = self._fitted if is_shared else self._scenario
+            pose = design.pose[:1] if is_shared else design.pose
+            directions = scenario.drops.user_directions(scenario.array).reshape(len(pose), -1, 3)
+            constrained = ~hidden_users(pose, directions) & (scenario.visibility and array.panels == 1)
+            rounded = round_poses(array, pose, self._step, directions * constrained.unsqueeze(-1))
+            geometry["pose"] = rounded.expand_as(design.pose)
+        return geometry
+
+    def _with_errors(self, geometry: Values, design: Solution) -> Values:
+        real = dict(geometry)
         if self._position_error:
-            geometry["positions"] = add_position_error(design.positions, self._position_error, self._seed)
-        if self._step:
-            rounded, boresights = round_to_steps(pose, boresights, self._step, self._scenario.array.max_steer)
-            pose = rounded if "pose" in self._moved else pose
+            real["positions"] = add_position_error(design.positions, self._position_error, self._seed)
         if self._error:
-            pose, boresights = add_pointing_error(pose, boresights, self._error, self._seed)
-        return {**geometry, "pose": pose, "boresights": boresights}
+            turned = add_pointing_error(real["pose"], real["boresights"], self._error, self._seed)
+            real["pose"], real["boresights"] = turned
+        return real
+
+    def _broken_by_errors(self, real: Values) -> dict[str, int]:
+        drops = broken_constraints(self._scenario.array, real)
+        # An element that is built in place has no cap to leave.
+        if not self._scenario.array.max_steer:
+            del drops["max_steer_deg"]
+        counts = {key: int(broken.sum()) for key, broken in drops.items() if broken.any()}
+        for key in counts.keys() & COLLISIONS:
+            warnings.warn(
+                f"the random errors break the constraint {key} in {counts[key]:,} of {len(self._scenario):,} drops, so "
+                "parts would overlap there; solve with a larger limit to leave room for the errors",
+                InputWarning,
+                stacklevel=2,
+            )
+        return counts
 
     @torch.no_grad()
     def _recomputed(self) -> Solution:
@@ -174,11 +210,6 @@ class Evaluator:
         if self._keeps_objective:
             del fields["objective"]
         return replace(saved, **fields)
-
-
-def _differs_in_band(fitted: Scenario, given: Scenario) -> bool:
-    """Whether `given` has the same users as `fitted`, and another band."""
-    return given.band != fitted.band and torch.equal(given.drops.users.nan_to_num(), fitted.drops.users.nan_to_num())
 
 
 def _with_loose_elements(scenario: Scenario) -> Scenario:
@@ -215,33 +246,3 @@ def _with_own_objects(
             f"give it again with torchra.evaluate(..., {name}=...){flag}",
         )
     return {**settings, **own}
-
-
-def _check_same_array(run: Run, scenario: Scenario, kept: frozenset[str]) -> None:
-    fitted, given = run.scenario.array, scenario.array
-    require(
-        fitted.shape == given.shape,
-        f"{scenario.origin}: array.shape is {list(given.shape)}, but the run's is {list(fitted.shape)}; use that",
-    )
-    require(fitted.panels == given.panels, f"{scenario.origin}: array.panels must be the run's, {fitted.panels}")
-    for key in ("movable_wavelengths", "min_spacing_wavelengths", "frequency"):
-        require(
-            "positions" not in kept or getattr(fitted, key) == getattr(given, key),
-            f"{scenario.origin}: its {key} is not the run's, so the kept positions may not fit; use the run's",
-        )
-    require(
-        "boresights" not in kept or given.max_steer >= fitted.max_steer,
-        f"{scenario.origin}: array.max_steer_deg is below the run's {math.degrees(fitted.max_steer):g}, "
-        "so the kept boresights may not fit; raise it",
-    )
-    before, after = describe(run.scenario), describe(scenario)
-    changed = [
-        f"{section}.{key}"
-        for section in after
-        for key in after[section]
-        if before.get(section, {}).get(key) != after[section][key] and key not in ("bandwidth_mhz", "subcarriers")
-    ]
-    if changed:
-        warnings.warn(
-            f"{scenario.origin}: it differs from the run's scenario in {', '.join(changed)}", InputWarning, stacklevel=2
-        )

@@ -1,6 +1,7 @@
 """What `compare`, `sweep` and `evaluate` return."""
 
-from collections.abc import Callable, Iterable, Mapping
+import html
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,8 +31,10 @@ class Results(dict[str, np.ndarray]):
         table: Table,
         draw: Callable[[], "Figure"],
         solutions: Mapping[str, Solution],
+        notes: Sequence[str] = (),
     ) -> None:
         super().__init__(columns)
+        self._notes = notes
         self._table, self._draw, self.solutions = table, draw, dict(solutions)
 
     def plot(self) -> "Figure":
@@ -39,10 +42,10 @@ class Results(dict[str, np.ndarray]):
         return self._draw()
 
     def __repr__(self) -> str:
-        return self._table.text()
+        return "\n".join([self._table.text(), *self._notes])
 
     def _repr_html_(self) -> str:
-        return self._table.html()
+        return self._table.html() + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
 
 
 def summary_table(results: Results) -> Table:

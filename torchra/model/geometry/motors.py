@@ -5,19 +5,19 @@ import math
 import torch
 from torch import Tensor
 
-from torchra.model.geometry.angles import angles_to_pose, boresights_to_pan_tilt, pan_tilt_to_boresights, pose_to_angles
+from torchra.model.geometry.angles import boresights_to_pan_tilt, pan_tilt_to_boresights
 from torchra.model.randomness import drop_uniforms, to_gaussian
 
 
-def round_to_steps(pose: Tensor, boresights: Tensor, step: float, max_steer: float) -> tuple[Tensor, Tensor]:
-    """The poses and the boresights (D, M, 3) with every motor angle a multiple of `step`, within the cap."""
+def round_boresights(boresights: Tensor, step: float, max_steer: float) -> Tensor:
+    """The nearest `boresights` (D, M, 3) whose pan and tilt are multiples of `step`, within the cap."""
     below = (boresights_to_pan_tilt(boresights) / step).floor().unsqueeze(-2)
     # Of the four settings around a boresight, the one nearest the normal is always inside the cap.
     corners = pan_tilt_to_boresights((below + below.new_tensor([[0, 0], [0, 1], [1, 0], [1, 1]])) * step)
     miss = (corners - boresights.unsqueeze(-2)).norm(dim=-1)
     inside = torch.atan2(corners[..., :2].norm(dim=-1), corners[..., 2]) <= max_steer + 1e-12
     nearest = torch.where(inside, miss, torch.inf).argmin(-1)[..., None, None]
-    return angles_to_pose((pose_to_angles(pose) / step).round() * step), corners.take_along_dim(nearest, -2).squeeze(-2)
+    return corners.take_along_dim(nearest, -2).squeeze(-2)
 
 
 def add_pointing_error(pose: Tensor, boresights: Tensor, rms: float, seed: int) -> tuple[Tensor, Tensor]:
