@@ -241,7 +241,8 @@ def test_search_is_ahead_of_the_others():
     wsr = {scheme: torchra.solve(problem, scheme=scheme).wsr for scheme in SCHEMES}
     assert (wsr["joint"] > torch.maximum(wsr["pose"], wsr["boresight"])).all()
     assert (torch.minimum(wsr["pose"], wsr["boresight"]) > wsr["fixed"]).all()
-    assert wsr["joint"].mean() > 1.02 * quick(problem, "ao").wsr.mean()
+    assert wsr["joint"].mean() > 1.1 * torchra.solve(problem, "ao", effort=0.2, options={"start": "unmoved"}).wsr.mean()
+    assert (wsr["joint"] > torchra.solve(problem, "ao").wsr).all()
     batch = problem.batch()
     channel = batch.channel(*batch.unmoved())
     plain = torchra.model.rates(channel, torchra.beamform(channel, problem.power, problem.noise), problem.noise)
