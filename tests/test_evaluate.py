@@ -59,7 +59,7 @@ def test_other_drops_keep_what_was_shared(share):
     assert (built.pose == run.solution.pose[0]).all()
     assert bool((built.boresights == run.solution.boresights[0]).all()) == (share == "geometry")
     assert built.hidden.tolist() == [[False, False], [False, True]]
-    assert (evaluation.per_drop.wsr > built.wsr - 0.02).all()
+    assert (evaluation.per_drop.wsr > built.wsr - 1e-3).all()
     channel = oracle.channel(others, 1, built.pose[1], built.boresights[1])
     np.testing.assert_allclose(built.rates[1], oracle.rates(channel, built.beamformers[1], others.noise), atol=1e-9)
 
