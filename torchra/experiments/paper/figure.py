@@ -33,8 +33,10 @@ class Plot(NamedTuple):
 
 
 class Claim(NamedTuple):
+    """`holds` is None for a statement that gives no number to test."""
+
     statement: str
-    holds: bool
+    holds: bool | None
     evidence: str
 
 

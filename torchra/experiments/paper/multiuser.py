@@ -19,8 +19,7 @@ _NAMES = {
     "isotropic": "Isotropic",
     "fixed": "Fixed",
 }
-# "A few iterations", and how close to its end a curve must be by then to count as settled.
-_FEW_ROUNDS, _SETTLED = 5, 0.95
+_FEW_ROUNDS = 5
 _EQUAL = 1e-3
 
 
@@ -79,9 +78,9 @@ def _convergence(cells: Sequence[Cell]) -> Findings:
         claims = [
             Claim("AO never falls", fall < 1e-9, f"largest fall in any drop and round: {max(fall, 0):.0e} bit/s/Hz"),
             Claim(
-                f"AO settles within a few iterations ({_SETTLED:.0%} of its final WSR after {_FEW_ROUNDS} rounds)",
-                bool(early >= _SETTLED),
-                f"joint has {early:.1%} after {_FEW_ROUNDS} rounds, and 99% after {nearly_all}",
+                "AO settles within a few iterations",
+                None,
+                f"joint has {early:.1%} of its final WSR after {_FEW_ROUNDS} rounds, and 99% after {nearly_all}",
             ),
         ]
     return [Plot("fig5", "AO iteration" if is_ao else "Iteration", WSR_LABEL, "iteration", "wsr", curves)], claims

@@ -107,4 +107,5 @@ class Reproduction:
 
 
 def _row(figure: int, claim: Claim) -> list[str]:
-    return [str(figure), claim.statement, "holds" if claim.holds else "does not hold", claim.evidence]
+    verdict = {True: "holds", False: "does not hold", None: "no verdict"}[claim.holds]
+    return [str(figure), claim.statement, verdict, claim.evidence]
