@@ -1,6 +1,7 @@
 """Algorithm 3 of the paper: WMMSE, TrustRegion and FrankWolfe in turn. Several panels take their turns one by one."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torchra.errors import InputWarning
 from torchra.formulations.wmmse_starts import best_wmmse
 from torchra.methods.method import Method
 from torchra.methods.multistart.optimize import stop_reasons
@@ -36,6 +38,7 @@ class AlternatingOptimization(Method):
 
     def check(self, problem: Problem) -> None:
         require_paper_problem(problem, "ao")
+        _warn_of_unused_options(problem, self.options)
 
     def __call__(self, problem: Problem) -> Values:
         options = self.options
@@ -102,6 +105,14 @@ class AlternatingOptimization(Method):
             problem.report({**geometry(), "beamformers": beams}, done / rounds)
         result = {"beamformers": beams, "stop_reasons": stop_reasons(problem, ~active)}
         return problem.project(geometry()) | result
+
+
+def _warn_of_unused_options(problem: Problem, options: AOOptions) -> None:
+    rounds = scaled(options.rounds, problem.effort)
+    # A share of 1 asks for no shortcut, which exact rounds grant.
+    if options.short_share not in (1, AOOptions().short_share) and _exact_rounds(options, rounds) >= rounds:
+        message = f"short_share has no effect, since all {rounds} rounds are exact; lower exact_rounds, or leave it out"
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _exact_rounds(options: AOOptions, rounds: int) -> int:
