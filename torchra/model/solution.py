@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchra.errors import require
 from torchra.model.antennas.array import PlanarArray
+from torchra.model.geometry.schemes import moved_by
 from torchra.model.scenario import Scenario
 from torchra.model.statistics import with_interval
 
@@ -21,6 +22,8 @@ from torchra.model.geometry.angles import boresights_to_pan_tilt, element_angles
 WSR_LABEL = "Weighted sum rate (bit/s/Hz)"
 SERVED_RATE = 0.01
 """A user counts as served from this rate on, in bit/s/Hz."""
+UPSIDE_DOWN_DEG = 90
+"""A pose with more roll than this has its top below its bottom."""
 
 
 class StopReason(IntEnum):
@@ -85,6 +88,8 @@ class Solution:
             rows["Users with no path or weight"] = f"{int(self.left_out.sum()):,} in all"
         if self.hidden.any():
             rows["Users behind the array"] = f"{int(self.hidden.sum()):,} in all"
+        if "pose" in moved_by(settings["scheme"], self.geometry):
+            rows["Roll (degrees)"] = _roll_summary(self.pose_deg[..., 2].abs())
         width = max(map(len, rows))
         usual = {"downlink", "optimal"}
         words = [word for word in (self.scenario.link.name, settings["precoder"]) if word not in usual]
@@ -169,6 +174,12 @@ class Solution:
             "these elements are not on a grid; give Sionna element_positions and sionna_element_orientations",
         )
         return torch.cat([sionna_order(array.shape) + panel * array.panel_elements for panel in range(array.panels)])
+
+
+def _roll_summary(roll_deg: Tensor) -> str:
+    upside_down = int((roll_deg > UPSIDE_DOWN_DEG).sum())
+    largest = f"up to {roll_deg.max():.1f} from upright"
+    return f"{largest}; {upside_down:,} of {roll_deg.numel():,} poses are upside down" if upside_down else largest
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,6 +75,8 @@ def draw_panel_directions(axes: Axes, solution: Solution, number: int) -> None:
         colour = panel_colour(panel)
         axes.scatter(own[:, 0], own[:, 1], marker="x", s=36, color=colour, zorder=4)
         axes.plot(*normal, marker="+", color=colour, markersize=15, markeredgewidth=3)
-        axes.annotate(f"panel {panel}", normal, xytext=(7, -13), textcoords="offset points", color=colour, fontsize=9)
-    axes.set(xlim=(190, -190), ylim=(95, min(-10, aims[..., 1].min() - 10)), xticks=range(-180, 181, 90))
+        label = f"panel {panel}\nroll {round(float(solution.pose_deg[0, panel, 2]))}°"
+        axes.annotate(label, normal, xytext=(7, -7), textcoords="offset points", va="top", color=colour, fontsize=9)
+    # The users and the scatterers are already drawn, and may be above the mast.
+    axes.set(xlim=(190, -190), ylim=(95, min(0, axes.dataLim.ymin) - 10), xticks=range(-180, 181, 90))
     tidy(axes, "Bearing (degrees)", "Downtilt (degrees)", f"Drop {number} as the mast sees it; +: a panel's normal")

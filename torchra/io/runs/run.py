@@ -28,7 +28,7 @@ from torchra.model.channels.propagation import PointSources
 from torchra.model.geometry.schemes import moved_by, shared_by
 from torchra.model.geometry.visibility import hidden_users
 from torchra.model.scenario import Scenario
-from torchra.model.solution import WSR_LABEL, Solution, StopReason
+from torchra.model.solution import UPSIDE_DOWN_DEG, WSR_LABEL, Solution, StopReason
 from torchra.model.statistics import half_width
 from torchra.options import METHODS
 from torchra.user_code import is_object_name
@@ -131,6 +131,7 @@ def versions() -> dict[str, str]:
 
 def summarize(scenario: Scenario, solution: Solution) -> dict[str, Any]:
     counts = solution.stop_reasons.bincount(minlength=len(StopReason)).tolist()
+    roll_deg = solution.pose_deg[..., 2].abs()
     return {
         "format": FORMAT,
         **solution.settings,
@@ -150,6 +151,8 @@ def summarize(scenario: Scenario, solution: Solution) -> dict[str, Any]:
         "users_left_out": int(solution.left_out.sum()),
         "users_hidden": int(solution.hidden.sum()),
         "weakest_rate_mean": float(solution.weakest_rate.mean()),
+        "roll_max_deg": float(roll_deg.max()),
+        "poses_upside_down": int((roll_deg > UPSIDE_DOWN_DEG).sum()),
         "solve_seconds": solution.seconds,
         "stop_reasons": {reason.name.lower(): counts[reason] for reason in StopReason if counts[reason]},
         "threads": torch.get_num_threads(),
