@@ -24,17 +24,26 @@ class Fit(NamedTuple):
 
 
 class Solver(NamedTuple):
-    """An optimizer's two uses. `search` also tries the design that it is given, if any; `improve` begins there."""
+    """An optimizer.
+
+    Attributes:
+        search: Its whole search, which also tries the design that it is given, if any.
+        improve: A search that begins at the design that it is given.
+        tries_smaller_schemes: Whether it also holds variables whose freedom gained little. A baseline does not.
+    """
 
     search: Callable[[Problem, Values | None], Fit]
     improve: Callable[[Problem, Values], Fit]
+    tries_smaller_schemes: bool = False
 
 
 def feasible_fit(problem: Problem, solver: Solver, also_from: Values | None = None) -> Fit:
     """The best design that `solver` finds, in float64 and after `Problem.project`."""
     found = solver.search(problem, also_from)
     best = first = _projected(problem, found)
-    for trial in [] if problem.interrupted else held_trials(problem.double(), found.design, first.design):
+    if problem.interrupted:
+        return best
+    for trial in held_trials(problem.double(), found.design, first.design, solver.tries_smaller_schemes):
         best = _in_drops(problem, best, trial.drops, partial(_held, solver, trial))
     if best is first:
         return best

@@ -22,31 +22,26 @@ _UNMOVED_SAMPLES = 8
 class Trial(NamedTuple):
     """Hold the variables `names` in the `drops` (D,): `unmoved`, or else where they are."""
 
-    names: list[str]
+    names: tuple[str, ...]
     unmoved: bool
     drops: Tensor
 
 
 @torch.no_grad()
-def held_trials(problem: Problem, found: Values, projected: Values) -> list[Trial]:
-    """The trials for a problem in float64, of which an optimizer has `found` a design that was then `projected`."""
+def held_trials(problem: Problem, found: Values, projected: Values, by_gain: bool) -> list[Trial]:
+    """The trials for a problem in float64, of which an optimizer has `found` a design that was then `projected`.
+
+    With `by_gain`, they include those of variables whose freedom gained little.
+    """
     constraints, trials = _largest_constraints(problem, found), []
     if any((excess > FEASIBLE).any() for excess in constraints.values()):
         before, after = problem.value(found), problem.value(projected)
-        trials.append(Trial(list(constraints), False, ~(after >= before - _NEGLIGIBLE_LOSS * before.abs())))
-    if not problem.moving:
-        return trials
-    *gains, total_gain = _relative_gains(problem, projected)
-    for name, gain in zip(problem.moving, gains, strict=True):
-        drops = gain < _LITTLE_GAIN
-        if name in constraints and problem.variables[name].constrained_if_held:
-            drops = drops | _has_little_room(problem, name, constraints[name])
-        if len(problem.moving) == 1:
-            drops = drops | (total_gain < _LITTLE_TOTAL_GAIN)
-        trials.append(Trial([name], True, drops))
-    if len(problem.moving) > 1:
-        trials.append(Trial(problem.moving, True, total_gain < _LITTLE_TOTAL_GAIN))
-    return trials
+        trials.append(Trial(tuple(constraints), False, ~(after >= before - _NEGLIGIBLE_LOSS * before.abs())))
+    unmoved = _of_little_gain(problem, projected) if by_gain and problem.moving else {}
+    for name, excess in constraints.items():
+        if name in problem.moving and problem.variables[name].constrained_if_held:
+            unmoved[name,] = _has_little_room(problem, name, excess) | unmoved.get((name,), False)
+    return trials + [Trial(names, True, drops) for names, drops in unmoved.items()]
 
 
 def _largest_constraints(problem: Problem, design: Values) -> Values:
@@ -59,8 +54,8 @@ def _largest_constraints(problem: Problem, design: Values) -> Values:
     return found
 
 
-def _relative_gains(problem: Problem, design: Values) -> list[Tensor]:
-    """The share (D,) of the value that is lost if one part of the geometry is put back, and then if all are."""
+def _of_little_gain(problem: Problem, design: Values) -> dict[tuple[str, ...], Tensor]:
+    """For each part of the geometry, and for all together, the drops (D,) that lose little if it is put back."""
     unmoved = {name: problem.initial[name] for name in problem.moving}
     designs = [design, *(design | {name: values} for name, values in unmoved.items())]
     inner = problem.holding(unmoved).sample(_UNMOVED_SAMPLES, stream="unmoved")
@@ -69,7 +64,9 @@ def _relative_gains(problem: Problem, design: Values) -> list[Tensor]:
     values = values.nan_to_num(-torch.inf)
     values = values.sum(1, keepdim=True) if problem.shared else values
     gains = ((values[0] - values[1:]) / values[0].abs()).nan_to_num(0.0).expand(-1, len(problem))
-    return [*gains[: len(unmoved)], gains[len(unmoved) :].amin(0)]
+    drops: dict[tuple[str, ...], Tensor] = {(name,): gains[n] < _LITTLE_GAIN for n, name in enumerate(unmoved)}
+    drops[tuple(unmoved)] = (gains[len(unmoved) :].amin(0) < _LITTLE_TOTAL_GAIN) | drops.get(tuple(unmoved), False)
+    return drops
 
 
 def _has_little_room(problem: Problem, name: str, largest_constraint: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def optimize(problem: Problem, strategy: Strategy, also_from: Values | None = No
     if not problem.variables:
         closed_form = torch.full_like(problem.batch.drop_numbers, StopReason.CLOSED_FORM)
         return {**problem.finish({}), "stop_reasons": closed_form}
-    solver = Solver(partial(_search, strategy), partial(improve, strategy))
+    solver = Solver(partial(_search, strategy), partial(improve, strategy), tries_smaller_schemes=True)
     best = feasible_fit(problem, solver, also_from)
     return {**problem.finish(best.design), "stop_reasons": stop_reasons(problem, best.converged)}
 
