@@ -104,3 +104,24 @@ def test_command(cli):
     scenario = Path("run/scenario.json")
     scenario.write_text(scenario.read_text().replace('"seed": 0', '"seed": 1'))
     assert "do not agree" in cli("evaluate", "run")[2]
+
+
+@pytest.mark.filterwarnings("ignore:.*differs from the run's")
+@pytest.mark.parametrize("keys", [{"array__directivity": 20}, {"radio__power_dbm": 0}, {"array__max_steer_deg": 60}])
+def test_other_hardware_on_the_same_users_keeps_the_geometry(keys):
+    run, other = fitted(), oracle.scenario(4, **keys)
+    results = torchra.evaluate(run, other)
+    built = results.solutions["evaluated"]
+    assert torch.equal(built.pose, run.solution.pose)
+    assert torch.equal(built.boresights, run.solution.boresights)
+    channel = oracle.channel(other, 0, built.pose[0], built.boresights[0])
+    np.testing.assert_allclose(built.rates[0], oracle.rates(channel, built.beamformers[0], other.noise), atol=1e-8)
+    assert "Kept from the run: boresights, pose." in str(results)
+
+
+@pytest.mark.filterwarnings("ignore:.*differs from the run's")
+@pytest.mark.parametrize("key", ["max_steer_deg", "max_roll_deg"])
+def test_hardware_that_cannot_take_the_geometry_says_so(key):
+    other = oracle.scenario(4, **{f"array__{key}": 1})
+    with pytest.warns(torchra.InputWarning, match=f"does not fit its array.{key}, so boresights, pose .* anew"):
+        assert "Nothing of the run's design is kept" in str(torchra.evaluate(fitted(), other))
