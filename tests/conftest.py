@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,14 @@ settings.load_profile("quick")
 def kernels():
     """Compiled first, so that the notice of it is in no test's output."""
     resolve_backend("compiled", torch.device("cpu"))
+
+
+@pytest.fixture
+def ctrl_c():
+    """Lets Ctrl-C reach this process and its children. A shell's background job starts with it ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

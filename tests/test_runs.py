@@ -202,7 +202,7 @@ def test_help_does_not_import_torch():
         assert not {"torch", "numpy"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
 
 
-def test_ctrl_c_saves_the_best_so_far_and_curves_are_live(tmp_path):
+def test_ctrl_c_saves_the_best_so_far_and_curves_are_live(tmp_path, ctrl_c):
     command = [
         sys.executable,
         "-m",

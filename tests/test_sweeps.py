@@ -44,7 +44,7 @@ def test_sweep_has_the_numbers_of_solve(cli):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_sweep_resumes_to_the_same_numbers(cli, stop):
+def test_a_stopped_sweep_resumes_to_the_same_numbers(cli, stop, ctrl_c):
     sweep = [*SWEEP, "--schemes", "joint"]
     command = [sys.executable, "-m", "torchra", *sweep, "--out", "broken", "--workers", "2"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
