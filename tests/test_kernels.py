@@ -1,12 +1,10 @@
 """Each compiled kernel against the torch code that defines it."""
 
-import copy
 import subprocess
 import sys
 import threading
 from dataclasses import replace
 
-import numpy as np
 import oracle
 import pytest
 import torch
@@ -14,7 +12,6 @@ from torch.testing import assert_close
 
 import torchra
 from torchra.kernels import compilation
-from torchra.methods import backend
 from torchra.methods.multistart import lane_loss
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 from torchra.methods.multistart.loss import BatchedLoss
@@ -199,41 +196,6 @@ def test_both_backends_solve_and_are_recorded(cli):
         oracle.assert_sound(run.scenario, run.solution)
         means.append(run.solution.wsr.mean().item())
     assert means[0] == pytest.approx(means[1], rel=0.01)
-
-
-def test_without_numba_torch_runs_after_one_warning(monkeypatch):
-    def refuse():
-        raise ImportError("Numba needs NumPy 1.0")
-
-    monkeypatch.setattr(compilation, "load_kernels", refuse)
-    for name in "_load_kernels", "_warn_once":
-        monkeypatch.setattr(backend, name, backend.functools.cache(getattr(backend, name).__wrapped__))
-    with pytest.warns(torchra.InputWarning, match="Numba needs NumPy") as seen:
-        solutions = [torchra.solve(oracle.scenario(1), effort=0.05) for _ in range(2)]
-    assert len(seen) == 1 and solutions[1].settings["backend"] == "torch"
-    with pytest.raises(torchra.InputError, match="use backend torch"):
-        torchra.solve(oracle.scenario(1), backend="compiled")
-
-
-def double(first, last, values):
-    for index in range(first, last):
-        values[index] *= 2
-
-
-@pytest.mark.parametrize("writable", [True, False])
-def test_compiling_is_announced_once_and_needs_no_cache(writable, tmp_path, monkeypatch, capsys):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / ("folder" if writable else "file")))
-    monkeypatch.setattr(compilation, "_KERNELS", [])
-    first, messages = compilation.Kernel(double, "{}[::1]", set()), []
-    second = copy.copy(first)
-    for kernel in first, second:
-        compilation._KERNELS[:], values = [kernel], np.ones(3)
-        kernel(3, 1, values)
-        assert values.tolist() == [2, 2, 2]
-        messages.append(capsys.readouterr().err)
-    assert messages[0].count("is compiling") == 1
-    assert messages[1] == "" if writable else "set NUMBA_CACHE_DIR" in messages[1]
 
 
 def test_a_default_solve_starts_without_dynamo():

@@ -1,4 +1,4 @@
-"""Compiling kernels once, keeping them on disk, and running them on all allowed cores."""
+"""Compiling kernels once, and running them on all allowed cores."""
 
 import contextlib
 import functools
@@ -11,16 +11,17 @@ from typing import Any
 
 import numba
 import torch
-from filelock import FileLock
-from numba.core import event
 
+from torchra.kernels.cache import KernelCache
+from torchra.kernels.loading import run_protected
 from torchra.model.chunks import even_slices
 from torchra.version import source_digest
-from torchra.writable import make_writable_folder
 
 # Below this many operations, handing a part to another thread costs more than it saves.
 _LEAST_WORK_PER_THREAD = 6_000_000
 _KERNELS: list["Kernel"] = []
+# Taken at import, because a process compiles the code that it has loaded, even if the files change.
+_KERNELS_DIGEST = source_digest(Path(__file__).parent)
 
 inline = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 """For a function that only kernels call."""
@@ -37,10 +38,15 @@ class Kernel:
         self._dispatcher: Any = None
         _KERNELS.append(self)
 
-    def build(self, folder: Path | None) -> None:
-        signatures = [f"void(int64, int64, {self._signature.replace('{}', real)})" for real in ("float32", "float64")]
+    def loading_steps(self, folder: Path, announce: Callable[[str], None]) -> Iterator[Callable[[], object]]:
+        """One step for each precision, which reads it from `folder` or compiles it. After the last it can run."""
         options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": self._fastmath}
-        self._dispatcher = numba.njit(signatures, cache=folder is not None, **options)(self._function)
+        dispatcher = numba.njit(**options)(self._function)
+        dispatcher._cache = KernelCache(dispatcher.py_func, folder, announce)
+        for real in ("float32", "float64"):
+            yield functools.partial(dispatcher.compile, f"void(int64, int64, {self._signature.replace('{}', real)})")
+        dispatcher.disable_compile()
+        self._dispatcher = dispatcher
 
     def __call__(self, items: int, work: int, *arguments: Any) -> None:
         """Runs all `items`, of about `work` operations each. The numbers do not depend on the number of threads."""
@@ -67,56 +73,34 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "torchra")
 
 
-def cache_folder() -> Path | None:
-    """A writable folder that belongs to this source of the kernels; None if there is none.
+def cache_folder() -> Path:
+    """The folder that belongs to this source of the kernels. It may be read-only, or impossible to make.
 
     Numba's own test for a stale cache reads only the file of a kernel, and not those of the functions that it calls.
     """
     home = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     base = Path(os.environ.get("NUMBA_CACHE_DIR") or home)
-    folder = base / "torchra" / f"{source_digest(Path(__file__).parent)}-numba{numba.__version__}"
-    try:
-        make_writable_folder(folder)
-    except OSError:
-        return None
+    folder = base / "torchra" / f"{_KERNELS_DIGEST}-numba{numba.__version__}"
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
     return folder
 
 
 def load_kernels() -> None:
     """Reads every kernel from the cache, or compiles it and says so."""
-    missing = [entry for entry in _KERNELS if entry._dispatcher is None]
-    if not missing:
-        return
+    run_protected(_loading_steps())
+
+
+def _loading_steps() -> Iterator[Callable[[], object]]:
+    """A generator, so that a thread which had to wait sees what another has loaded meanwhile."""
     folder = cache_folder()
-    with _cached_in(folder), event.install_listener("numba:compile", _Notice(folder)):
-        for entry in missing:
-            entry.build(folder)
+    announce_once = functools.cache(_announce)
+    for entry in _KERNELS:
+        if entry._dispatcher is None:
+            yield from entry.loading_steps(folder, announce_once)
 
 
-@contextlib.contextmanager
-def _cached_in(folder: Path | None) -> Iterator[None]:
-    """Two processes that write Numba's index together can mix it up, so the second waits and then reads."""
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
-    try:
-        with FileLock(folder / "lock") if folder else contextlib.nullcontext():
-            yield
-    finally:
-        numba.config.CACHE_DIR = before
-
-
-class _Notice(event.Listener):
-    def __init__(self, folder: Path | None) -> None:
-        kept = (
-            f"They are kept in {folder}."
-            if folder
-            else "They cannot be kept; set NUMBA_CACHE_DIR to a writable folder."
-        )
-        self._text = f"torchra is compiling its CPU kernels, which takes about a minute. {kept}"
-
-    def on_start(self, happening: Any) -> None:
-        if self._text:
-            print(self._text, file=sys.stderr, flush=True)
-            self._text = ""
-
-    def on_end(self, happening: Any) -> None:
-        pass
+def _announce(message: str) -> None:
+    # A job's log may be on the same full disk as the cache.
+    with contextlib.suppress(OSError):
+        print(message, file=sys.stderr, flush=True)

@@ -3,13 +3,20 @@
 import functools
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
 from torchra.errors import InputWarning, require, require_choice
+from torchra.kernels.loading import run_protected
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.options import BACKENDS
+
+
+class _Fault(NamedTuple):
+    cause: str
+    cure: str
 
 
 def resolve_backend(backend: str, device: torch.device) -> str:
@@ -19,30 +26,48 @@ def resolve_backend(backend: str, device: torch.device) -> str:
     if backend == "torch" or device.type != "cpu":
         return "torch"
     fault = _load_kernels()
-    require(not fault or backend == "auto", f"the compiled kernels cannot be used ({fault}); use backend torch")
-    if fault:
-        _warn_once(fault)
-    return "torch" if fault else "compiled"
+    if fault is None:
+        return "compiled"
+    require(
+        backend == "auto", f"the compiled kernels cannot be used ({fault.cause}); {fault.cure}, or use backend torch"
+    )
+    _warn_once(fault)
+    return "torch"
+
+
+def kernels_can_run() -> bool:
+    return _load_kernels() is None
 
 
 @functools.cache
-def _load_kernels() -> str | None:
+def _load_kernels() -> _Fault | None:
     """Why they cannot be used, or None."""
     try:
-        # This import reaches every kernel.
-        import torchra.methods.multistart.lane_loss  # noqa: F401
+        run_protected([_import_kernels])
+        from numba import config
+
         from torchra.kernels import compilation
 
+        if config.DISABLE_JIT:
+            return _Fault("Numba's compiler is turned off", "unset NUMBA_DISABLE_JIT")
         compilation.load_kernels()
+    except MemoryError:
+        raise
     # A Numba that does not fit NumPy, the CPU or this code fails in many ways, and torch can do the work in all.
     except Exception as error:
-        return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        first_line = str(error).strip().partition("\n")[0]
+        return _Fault(f"{type(error).__name__}: {first_line}", "install or update numba")
     return None
 
 
+def _import_kernels() -> None:
+    """This import reaches every kernel."""
+    import torchra.methods.multistart.lane_loss  # noqa: F401
+
+
 @functools.cache
-def _warn_once(fault: str) -> None:
-    message = f"the compiled kernels cannot be used ({fault}), so the slower torch code runs; install or update numba"
+def _warn_once(fault: _Fault) -> None:
+    message = f"the compiled kernels cannot be used ({fault.cause}), so the slower torch code runs; {fault.cure}"
     warnings.warn(message, InputWarning, stacklevel=2)
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchra.errors import InputWarning, require
 from torchra.formulations.formulation import objective_label
+from torchra.kernels.loading import LOADING
 from torchra.methods.monitor import Monitor
 from torchra.methods.plan import Plan
 from torchra.methods.problem import Problem
@@ -30,7 +31,8 @@ def execute(
     scenario: Scenario, plan: Plan, observer: Observer | None = None, start: Mapping[str, Tensor] | None = None
 ) -> Solution:
     """Carries out `plan`, from the unmoved array or from the geometry `start` (D or 1, ...)."""
-    _warm_up(plan)
+    with LOADING:
+        _warm_up(plan)
     scenario = scenario.for_scheme(plan.settings["scheme"])
     most, geometry, began = plan.drops_at_once(scenario), scenario[:1].batch().variables, time.perf_counter()
     fields: dict[str, Tensor] = {}
