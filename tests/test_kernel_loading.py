@@ -14,6 +14,7 @@ import numba
 import numpy as np
 import oracle
 import pytest
+import torch
 from numba.core import caching, event
 
 import torchra
@@ -164,6 +165,27 @@ def test_a_fork_while_another_thread_compiles(new_kernel):
         pool.submit(compilation.load_kernels)
         assert compiling.wait(60)
         assert_ends_well_in_a_fork(lambda: assert_doubles(kernel))
+
+
+@needs_fork
+def test_a_forked_process_solves_on_one_thread():
+    def solve():
+        return torchra.solve(oracle.scenario(2), effort=0.05).wsr
+
+    def in_child():
+        assert torch.ones(1 << 20).sum() == 1 << 20
+        torch.set_num_threads(2)
+        with pytest.warns(torchra.InputWarning, match="forked process.*spawn"):
+            assert torch.equal(solve(), expected)
+
+    expected = solve()
+    torch.set_num_threads(2)
+    try:
+        # This starts the threads that the child lacks.
+        torch.ones(1 << 20).sum()
+        assert_ends_well_in_a_fork(in_child)
+    finally:
+        torch.set_num_threads(1)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputError, require, require_choice
+from torchra.forks import limit_threads_after_fork
 from torchra.formulations.choice import choose_formulation
 from torchra.formulations.formulation import Formulation
 from torchra.methods import tiles
@@ -138,6 +139,7 @@ def make_plan(
     given: the variables whose values `execute` will get, in place of the unmoved ones.
     """
     require(isinstance(scenario, Scenario), "solve takes a Scenario; get one from torchra.load_scenario")
+    limit_threads_after_fork()
     solver, name, constants = make_method(method, options)
     require(
         isinstance(effort, Real) and math.isfinite(effort) and 0 < effort <= _MAX_EFFORT,
