@@ -96,6 +96,17 @@ def test_the_memory_of_the_cpu_can_run_out_too():
         torchra.solve(oracle.scenario(2), lambda problem: torch.empty(-1))
 
 
+@pytest.mark.parametrize("allocate", [np.empty, torch.empty])
+@pytest.mark.parametrize("command", [["solve"], ["compare"], ["sweep", "--vary", "radio.power_dbm=0", "--out", "s"]])
+def test_a_command_that_runs_out_of_memory_outside_the_solver_says_so(command, allocate, cli, monkeypatch):
+    monkeypatch.setattr(torchra.Scenario, "batch", lambda *arguments: allocate(2**56))
+    code, _, error = cli(*command)
+    assert code == 2 and error.startswith("error: out of memory") and error.count("\n") == 1
+    monkeypatch.setattr(torchra.Scenario, "batch", lambda *arguments: allocate(-1))
+    with pytest.raises((RuntimeError, ValueError), match="negative dimension"):
+        cli(*command)
+
+
 def test_chunk_drops(cli):
     method = SmallMemory()
     torchra.solve(oracle.scenario(6), method, chunk_drops=2)

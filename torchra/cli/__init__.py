@@ -17,6 +17,7 @@ from torchra.cli.flags import options_help
 from torchra.cli.solve import solve
 from torchra.cli.sweep import reproduce, sweep
 from torchra.errors import InputError
+from torchra.out_of_memory import is_out_of_memory
 from torchra.version import VERSION
 
 _COLLECTION_THRESHOLD = 200_000
@@ -63,8 +64,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except InputError as error:
             terminal.complain(f"error: {error}")
             sys.exit(2)
-        except MemoryError:
-            terminal.complain("error: out of memory; split the drops into several runs, or use a smaller problem")
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            terminal.complain(
+                "error: out of memory; split the drops into several runs, use a smaller problem, or allow more memory"
+            )
             sys.exit(2)
         finally:
             sys.path.remove(folder)

@@ -12,6 +12,7 @@ from torchra.kernels.loading import run_protected
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.options import BACKENDS
+from torchra.out_of_memory import is_out_of_memory
 
 
 class _Fault(NamedTuple):
@@ -51,10 +52,10 @@ def _load_kernels() -> _Fault | None:
         if config.DISABLE_JIT:
             return _Fault("Numba's compiler is turned off", "unset NUMBA_DISABLE_JIT")
         compilation.load_kernels()
-    except MemoryError:
-        raise
     # A Numba that does not fit NumPy, the CPU or this code fails in many ways, and torch can do the work in all.
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         first_line = str(error).strip().partition("\n")[0]
         return _Fault(f"{type(error).__name__}: {first_line}", "install or update numba")
     return None

@@ -23,6 +23,7 @@ from torchra.model.chunks import even_slices
 from torchra.model.geometry.variable import Values
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Solution
+from torchra.out_of_memory import is_out_of_memory
 
 
 @torch.inference_mode(False)
@@ -84,9 +85,8 @@ def _solve_chunk(scenario: Scenario, plan: Plan, start: Mapping[str, Tensor], mo
         with torch.enable_grad():
             result = plan.method(_copy(problem).to(plan.dtype))
         return judge(problem, result, plan.settings["method"])
-    except (RuntimeError, MemoryError) as error:
-        # torch has no exception of its own for the CPU's memory.
-        if not (isinstance(error, torch.cuda.OutOfMemoryError | MemoryError) or "DefaultCPUAllocator" in str(error)):
+    except Exception as error:
+        if not is_out_of_memory(error):
             raise
         # The traceback holds the chunk's tensors, so the next try must begin outside this block.
         return None
