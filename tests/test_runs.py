@@ -15,6 +15,7 @@ import torch
 from torch.testing import assert_close
 
 import torchra
+from torchra.cli import interrupts, main
 from torchra.io import load_run, save_run
 from torchra.io.output import write_csv
 from torchra.report.board import Board
@@ -231,6 +232,23 @@ def test_ctrl_c_saves_the_best_so_far_and_curves_are_live(tmp_path, ctrl_c):
     assert run.summary["interrupted"]
     assert run.summary["stop_reasons"] == {"interrupted": 2}
     oracle.assert_sound(run.scenario, run.solution)
+
+
+def test_ctrl_c_is_acknowledged_before_the_work_ends(ctrl_c, capfd):
+    with interrupts.acknowledged_interrupt(), interrupts.gentle_interrupt() as stop:
+        signal.raise_signal(signal.SIGINT)
+        assert stop.is_set() and "Stopping, and saving" in capfd.readouterr().err
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        assert capfd.readouterr().err == "Stopping.\n"
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_before_the_solve_is_acknowledged_too(ctrl_c, capfd, monkeypatch):
+    monkeypatch.setattr(torchra.Scenario, "batch", lambda *arguments: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(SystemExit, match="130"):
+        main(["solve"])
+    assert "Stopping." in capfd.readouterr().err
 
 
 def test_compare(cli, tmp_path):

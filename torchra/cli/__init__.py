@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from torchra.cli import terminal
+from torchra.cli import interrupts, terminal
 from torchra.cli.compare import compare
 from torchra.cli.evaluate import evaluate
 from torchra.cli.flags import options_help
@@ -57,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         atexit.register(gc.freeze)
     # For module:Name. The working folder goes last, so that a file in it cannot hide a library.
     sys.path.append(folder := str(Path.cwd()))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), interrupts.acknowledged_interrupt():
         warnings.showwarning = terminal.warning_printer()
         try:
             app(arguments, prog_name="torchra")

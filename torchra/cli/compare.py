@@ -2,7 +2,7 @@
 
 import typer
 
-from torchra.cli import flags, terminal
+from torchra.cli import flags, interrupts, terminal
 
 
 def compare(
@@ -50,7 +50,7 @@ def compare(
         **common,
     )
     out = out or flags.new_folder(flags.scenario_name(scenario_file), "compare")
-    with terminal.gentle_interrupt() as stop, terminal.watching(stop) as watch:
+    with interrupts.gentle_interrupt() as stop, terminal.watching(stop) as watch:
         table = summary_table(run_comparison(scenario, contenders, out, force=force, watch=watch))
     terminal.show_table(*table)
     terminal.say(
@@ -60,4 +60,4 @@ def compare(
     terminal.say_how_to_open(out)
     if len(table.rows) < len(contenders):
         terminal.say(f"Interrupted after {len(table.rows)} of {len(contenders)} runs.")
-        raise typer.Exit(terminal.INTERRUPTED)
+        raise typer.Exit(interrupts.INTERRUPTED)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from torchra.cli import flags, terminal
+from torchra.cli import flags, interrupts, terminal
 
 
 def solve(
@@ -72,7 +72,7 @@ def solve(
         options=constants,
     )
     out = out or flags.new_folder(name, method, plan.settings["scheme"])
-    with terminal.gentle_interrupt() as stop, terminal.watching(stop) as watch:
+    with interrupts.gentle_interrupt() as stop, terminal.watching(stop) as watch:
         solution = solve_into_folder(scenario, plan, out, name, force=force, mat=mat, observer=watch(method))
     if solution.interrupted:
         terminal.say(f"Interrupted: saved the best designs so far for {len(solution):,} of {len(scenario):,} drops.")
@@ -81,4 +81,4 @@ def solve(
     terminal.say(f"The run is in {out}; start with picture.png.")
     terminal.say_how_to_open(out)
     if solution.interrupted:
-        raise typer.Exit(terminal.INTERRUPTED)
+        raise typer.Exit(interrupts.INTERRUPTED)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from torchra.cli import flags, terminal
+from torchra.cli import flags, interrupts, terminal
 from torchra.errors import require
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def _resumable(out: Path, device: str, on_gpu: bool, count: int | None, schedule
             yield workers
     except KeyboardInterrupt:
         terminal.complain(f"Interrupted. The finished chunks are saved in {out}; the same command resumes.")
-        raise typer.Exit(terminal.INTERRUPTED) from None
+        raise typer.Exit(interrupts.INTERRUPTED) from None
 
 
 def sweep(

@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -19,8 +18,6 @@ from rich.text import Text
 if TYPE_CHECKING:
     from torchra.model.solution import Observer
     from torchra.model.solution import Progress as SolverProgress
-
-INTERRUPTED = 130
 
 
 def _plain(text: str) -> str:
@@ -116,26 +113,3 @@ def watching(stop: threading.Event | None = None) -> Iterator[Callable[[str], "O
             return observe
 
         yield watch
-
-
-@contextmanager
-def gentle_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C or SIGTERM sets the event, so that the work can be saved; the second has its usual effect."""
-    stop = threading.Event()
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.getsignal(number) for number in numbers}
-
-    def restore() -> None:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-    def ask_to_stop(*details: object) -> None:
-        stop.set()
-        restore()
-
-    for number in numbers:
-        signal.signal(number, ask_to_stop)
-    try:
-        yield stop
-    finally:
-        restore()
