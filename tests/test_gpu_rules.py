@@ -41,20 +41,35 @@ def test_chunks_leave_room_for_the_optimizer(gpu, free):
     assert chunk_terms(CUDA) * 256 <= free / 4
 
 
-def test_auto_keeps_small_jobs_on_the_cpu(gpu):
-    assert resolve_device("auto", "auto", oracle.scenario(48)).type == "cpu"
-    assert resolve_device("auto", "auto", large := oracle.scenario(5000)).type == "cuda"
-    assert make_plan(large, backend="compiled").device.type == "cpu"
+def test_auto_keeps_small_jobs_and_compiled_search_on_the_cpu(gpu, monkeypatch):
+    large = oracle.scenario(1000)
+    assert resolve_device("auto", "auto", "adam", oracle.scenario(48)).type == "cpu"
+    assert resolve_device("auto", "auto", "adam", large).type == "cuda"
+    assert resolve_device("auto", "torch", "search", large).type == "cuda"
+    assert make_plan(large, "adam", backend="compiled").device.type == "cpu"
+    settings = make_plan(large).settings
+    assert (settings["device"], settings["backend"]) == ("cpu", "compiled")
+    monkeypatch.setattr("torchra.methods.device.kernels_can_run", lambda: False)
+    assert resolve_device("auto", "auto", "search", large).type == "cuda"
 
 
 @pytest.mark.parametrize(
-    ("settings", "drops", "jobs"),
-    [({"device": "cpu"}, 2000, 16), ({"backend": "compiled"}, 2000, 16), ({}, 2000, 1), ({}, 200, 2)],
+    ("method", "settings", "chunk_drops", "jobs", "uses_gpu"),
+    [
+        ("search", {"device": "cuda"}, None, 1, True),
+        ("search", {}, None, 8, False),
+        ("search", {}, 1000, 1, False),
+        ("adam", {}, None, 8, False),
+        ("adam", {}, 1000, 1, True),
+    ],
 )
-def test_a_sweep_gives_a_gpu_large_chunks(gpu, settings, drops, jobs):
-    contenders = make_contenders("search", "joint", **settings)
-    prepared = PreparedSweep(Sweep(None, {"radio.power_dbm": [0]}, contenders, {"random.drops": drops}), None)
-    assert (prepared.jobs, prepared.uses_gpu) == (jobs, jobs == 1)
+def test_a_sweep_is_the_same_with_and_without_a_gpu(gpu, monkeypatch, method, settings, chunk_drops, jobs, uses_gpu):
+    contenders = make_contenders(method, "joint", **settings)
+    sweep = Sweep(None, {"radio.power_dbm": [0]}, contenders, {"random.drops": 1000}, chunk_drops)
+    prepared = PreparedSweep(sweep, None)
+    assert (prepared.jobs, prepared.uses_gpu) == (jobs, uses_gpu)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert PreparedSweep(sweep, None)._request() == prepared._request()
 
 
 class SmallMemory(torchra.Method):

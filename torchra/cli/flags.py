@@ -79,7 +79,11 @@ Seed = Annotated[
     int, typer.Option(metavar="N", help="The seed of the method. To get other drops, use --set random.seed=N.")
 ]
 Device = Annotated[
-    str, typer.Option(metavar="auto|cpu|cuda[:N]", help="Where to compute. auto takes a GPU only for a large job.")
+    str,
+    typer.Option(
+        metavar="auto|cpu|cuda[:N]",
+        help="Where to compute. auto takes a GPU only for a large job, and not for compiled search.",
+    ),
 ]
 Dtype = Annotated[Precision, typer.Option(help="The precision of the optimization. Final rates always use float64.")]
 BackendName = Annotated[

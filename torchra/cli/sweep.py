@@ -59,7 +59,9 @@ def sweep(
     options: flags.MethodOptions = None,
     chunk_drops: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="Save the results every N drops. On a CPU the default is at most 128."),
+        typer.Option(
+            min=1, metavar="N", help="Save the results every N drops. The default is up to 128, or more for cuda."
+        ),
     ] = None,
     worker_count: flags.WorkerCount = None,
     scheduler: flags.Scheduler = None,

@@ -22,14 +22,14 @@ from torchra.io.output import make_folder
 from torchra.io.scenarios.changes import with_keys
 from torchra.io.scenarios.resolved import describe
 from torchra.io.scenarios.scenario import Source, load_scenario, plain
-from torchra.methods.device import wants_gpu
+from torchra.methods.device import names_gpu, wants_gpu
 from torchra.methods.plan import make_plan
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.scenario import Scenario
 
 _MAX_POINTS = 10_000
 _CHUNK_DROPS, _CHUNK_TERMS = 128, 1 << 16
-# A GPU needs large chunks to be busy. The size must not follow its free memory, or a sweep could not resume.
+# A GPU needs large chunks to be busy.
 _GPU_CHUNK_TERMS = 1 << 21
 
 
@@ -144,22 +144,27 @@ class PreparedSweep:
                 "height in array.position_m, or list the users in [[drops]] or [users]",
             )
             for contender in self.sweep.contenders:
+                chunks = self._chunks(scenario, contender)
                 if check:
                     # The device is the worker's to find.
                     plan = make_plan(
                         scenario, **{**contender.arguments, "device": "cpu", "chunk_drops": self.sweep.chunk_drops}
                     )
                     self.objective_label = objective_label(plan.formulation)
-                yield [Job.of(chunk, contender, self.sweep.trace) for chunk in self._chunks(scenario, contender)]
+                    self.uses_gpu |= _wants_gpu(contender, chunks[0])
+                yield [Job.of(chunk, contender, self.sweep.trace) for chunk in chunks]
 
-    def _chunks(self, scenario: Scenario, contender: Contender) -> Iterator[Scenario]:
-        arguments = contender.arguments
-        on_gpu = wants_gpu(arguments.get("device", "auto"), arguments.get("backend", "auto"), scenario)
-        self.uses_gpu |= on_gpu
-        if arguments.get("share"):
-            return iter([scenario])
-        usual = _GPU_CHUNK_TERMS if on_gpu else min(_CHUNK_DROPS * scenario.terms, _CHUNK_TERMS)
-        return scenario.chunks(self.sweep.chunk_drops * scenario.terms if self.sweep.chunk_drops else usual)
+    def _chunks(self, scenario: Scenario, contender: Contender) -> list[Scenario]:
+        """They follow only from the request, and never from this machine, so that the sweep resumes on any other."""
+        if contender.arguments.get("share"):
+            return [scenario]
+        if self.sweep.chunk_drops:
+            terms = self.sweep.chunk_drops * scenario.terms
+        elif names_gpu(contender.arguments.get("device", "auto")):
+            terms = _GPU_CHUNK_TERMS
+        else:
+            terms = min(_CHUNK_DROPS * scenario.terms, _CHUNK_TERMS)
+        return list(scenario.chunks(terms))
 
     def run(self, workers: Workers, advance: Callable[[int], None] = lambda jobs: None) -> list[Cell]:
         """Solves the chunks that are not saved yet and writes `results.csv`. `advance` hears of finished jobs."""
@@ -200,6 +205,11 @@ class PreparedSweep:
                 [(part["iterations"], part["trace"]) for part in parts]
             )
         return results
+
+
+def _wants_gpu(contender: Contender, chunk: Scenario) -> bool:
+    arguments = contender.arguments
+    return wants_gpu(arguments.get("device", "auto"), arguments.get("backend", "auto"), arguments["method"], chunk)
 
 
 def shown(value: Any) -> Any:

@@ -50,6 +50,7 @@ def solve(
     effort: scales the work; 1 is the usual amount.
     seed: fixes the random starts.
     device: "cpu", "cuda", "cuda:N", or "auto", which takes a GPU if there is one and the job is large.
+        It keeps "search" on the CPU if that can use the kernels.
     dtype: the precision of the optimization. The result is made feasible, and rated, in float64.
     backend: "compiled" for the CPU kernels, "torch", or "auto", which takes the kernels where it can.
     chunk_drops: the most drops that are solved at once; by default as many as suit the device's memory.

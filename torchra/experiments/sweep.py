@@ -37,7 +37,7 @@ def sweep(
     workers: how many local processes to use; by default only this one. With more, a script must keep its work
         under `if __name__ == "__main__":`.
     scheduler: the address of a Dask scheduler, in place of local workers.
-    chunk_drops: the drops in one piece of work; by default up to 128 on a CPU, and many more on a GPU.
+    chunk_drops: the drops in one piece of work; by default up to 128, and many more with device="cuda".
     out: a folder for the results. The same call resumes there after an interruption.
 
     >>> results = torchra.sweep({"random": {"drops": 1}}, {"radio.power_dbm": [0, 20]}, effort=0.2)

@@ -3,6 +3,7 @@
 import torch
 
 from torchra.errors import require
+from torchra.methods.backend import kernels_can_run
 from torchra.model.arguments import available_device
 from torchra.model.scenario import Scenario
 
@@ -11,19 +12,24 @@ from torchra.model.scenario import Scenario
 _LEAST_GPU_TERMS = 1 << 16
 
 
-def wants_gpu(device: torch.device | str, backend: str, scenario: Scenario) -> bool:
-    """Whether `device` names a GPU, or is "auto" and would take one for `scenario`."""
-    if device == "auto":
-        # The compiled kernels run on the CPU.
-        return (
-            backend != "compiled" and len(scenario) * scenario.terms >= _LEAST_GPU_TERMS and torch.cuda.is_available()
-        )
+def names_gpu(device: torch.device | str) -> bool:
     return str(device).startswith("cuda")
 
 
-def resolve_device(device: torch.device | str, backend: str, scenario: Scenario) -> torch.device:
+def wants_gpu(device: torch.device | str, backend: str, method: object, scenario: Scenario) -> bool:
+    """Whether `device` names a GPU, or is "auto" and would take one for `scenario` on this machine."""
+    if device != "auto":
+        return names_gpu(device)
+    if backend == "compiled" or len(scenario) * scenario.terms < _LEAST_GPU_TERMS or not torch.cuda.is_available():
+        return False
+    # One solve of search is about 24,000 launches on a GPU, and no gain over its CPU kernels has been measured.
+    is_compiled_search = method == "search" and backend == "auto" and kernels_can_run()
+    return not is_compiled_search
+
+
+def resolve_device(device: torch.device | str, backend: str, method: object, scenario: Scenario) -> torch.device:
     if device == "auto":
-        return torch.device("cuda" if wants_gpu(device, backend, scenario) else "cpu")
+        return torch.device("cuda" if wants_gpu(device, backend, method, scenario) else "cpu")
     return named_device(device)
 
 

@@ -156,7 +156,7 @@ def make_plan(
         f"share {share} needs a part that scheme {scheme} does not move; use scheme joint, or do not share",
     )
     chosen = choose_formulation(scenario, objective, precoder, formulation)
-    place = resolve_device(device, backend, scenario)
+    place = resolve_device(device, backend, name, scenario)
     if chunk_drops is not None:
         require(isinstance(chunk_drops, Integral) and chunk_drops >= 1, "chunk_drops must be a whole number from 1")
         require(share is None, "drops that share a design are solved together; leave out --chunk-drops")
