@@ -251,6 +251,20 @@ def test_ctrl_c_before_the_solve_is_acknowledged_too(ctrl_c, capfd, monkeypatch)
     assert "Stopping." in capfd.readouterr().err
 
 
+@pytest.mark.parametrize(("options", "used"), [({}, "zf"), ({"precoder": "mrt", "power": "water-filling"}, "mrt")])
+def test_a_two_user_run_records_its_precoder_and_replays(options, used, tmp_path):
+    scenario = oracle.scenario(2, random__users=2)
+    solution = torchra.solve(scenario, "two-user", options=options, effort=0.2)
+    save_run(tmp_path, scenario, solution)
+    settings = load_run(tmp_path).solution.settings
+    assert settings["precoder"] == used
+    for recorded in used, "optimal":
+        again = torchra.solve(scenario, **settings | {"precoder": recorded})
+        assert torch.equal(again.beamformers, solution.beamformers)
+    with pytest.raises(torchra.InputError, match="its own option precoder"):
+        torchra.solve(scenario, **settings | {"precoder": "rzf"})
+
+
 def test_compare(cli, tmp_path):
     code, out, _ = cli(
         "compare", *SMALL, "--methods", "search,ao", "--schemes", "joint,fixed", "--option", "rounds=10", "--out", "c"

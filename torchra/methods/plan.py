@@ -155,7 +155,17 @@ def make_plan(
         share is None or (bool(moved) if share == "geometry" else shared <= moved),
         f"share {share} needs a part that scheme {scheme} does not move; use scheme joint, or do not share",
     )
-    chosen = choose_formulation(scenario, objective, precoder, formulation)
+    if isinstance(solver, TwoUser):
+        # It applies its own precoder to the paper's problem. A saved run names that one in both places.
+        require(
+            precoder in ("optimal", (options or {}).get("precoder")),
+            f"method two-user has its own option precoder; set that in place of precoder {precoder}, "
+            "or use method search",
+        )
+        chosen = choose_formulation(scenario, objective, "optimal", formulation)
+        precoder = solver.options.precoder
+    else:
+        chosen = choose_formulation(scenario, objective, precoder, formulation)
     place = resolve_device(device, backend, name, scenario)
     if chunk_drops is not None:
         require(isinstance(chunk_drops, Integral) and chunk_drops >= 1, "chunk_drops must be a whole number from 1")
