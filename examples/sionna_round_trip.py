@@ -2,19 +2,28 @@
 
     python examples/sionna_round_trip.py [--city munich] [--drops 5] [--details] [--save city.paths.npz]
 
-Needs the `sionna` extra.
+Needs the `sionna` extra, and a GPU or a recent LLVM.
 """
 
 import argparse
 import math
+import sys
 
-import drjit as dr
-import mitsuba as mi
 import numpy as np
-import sionna.rt as rt
 import torch
 
 import torchra
+from torchra.io.tracers.sionna_check import require_sionna
+
+# Without a recent LLVM, Sionna fails in its import or aborts the process in its first trace.
+try:
+    require_sionna()
+except torchra.InputError as error:
+    sys.exit(f"error: {error}")
+
+import drjit as dr
+import mitsuba as mi
+import sionna.rt as rt
 
 MASTS_M = {"florence": [-10.0, -72.0, 28.0], "munich": [8.5, 21.0, 27.0]}
 USERS_PER_DROP, USER_HEIGHT_M, RADIUS_M = 6, 1.5, 120.0

@@ -1,9 +1,11 @@
+import importlib
 import os
 import signal
 from pathlib import Path
 
 import pytest
 import torch
+import tracers
 from hypothesis import HealthCheck, settings
 
 from torchra.cli import main
@@ -21,10 +23,26 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_terminal_summary(terminalreporter):
+    """Shows each reason for a skip once."""
+    for reason in sorted({report.longrepr[2] for report in terminalreporter.stats.get("skipped", [])}):
+        terminalreporter.write_line(reason)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def kernels():
     """Compiled first, so that the notice of it is in no test's output."""
     resolve_backend("compiled", torch.device("cpu"))
+
+
+@pytest.fixture(scope="session")
+def rt(tmp_path_factory):
+    """`sionna.rt`, if it can trace."""
+    folder = tmp_path_factory.getbasetemp()
+    # The folders of parallel workers lie in that of their run.
+    if fault := tracers.sionna_fault(folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder):
+        tracers.skip_or_fail(fault)
+    return importlib.import_module("sionna.rt")
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import oracle
 import pytest
 import torch
 from test_released import MODULES, RETURNED
-from test_tracers import needs
+from tracers import needs_deepmimo
 from typer.main import get_command
 
 import torchra
@@ -47,11 +47,13 @@ def checkout(tmp_path, monkeypatch):
 
 
 @each_page_with("python")
-def test_the_code_runs(page, checkout):
+def test_the_code_runs(page, checkout, request):
     names = {}
     for code in blocks(page, "python"):
-        for module in re.findall(r"^import (sionna.rt|deepmimo)", code, re.MULTILINE):
-            needs(module)
+        if re.search(r"^(import|from) sionna", code, re.MULTILINE):
+            request.getfixturevalue("rt")
+        if re.search(r"^(import|from) deepmimo", code, re.MULTILINE):
+            needs_deepmimo()
         exec(compile(code, page.name, "exec"), names)
     assert names.keys() - {"__builtins__", "torchra"}
 

@@ -5,9 +5,9 @@ import sys
 
 import oracle
 import pytest
-from test_tracers import needs
 
 import torchra
+from torchra.io.tracers import sionna_check
 
 EXAMPLES = oracle.ROOT / "examples"
 
@@ -27,10 +27,12 @@ def run_script(path, arguments, monkeypatch, capsys):
 
 
 @each("*.py")
-def test_example_scripts(file, tmp_path, monkeypatch, capsys):
+def test_example_scripts(file, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
     if file.name == "sionna_round_trip.py":
-        needs("sionna.rt")
+        request.getfixturevalue("rt")
+        # The fixture has made the trial already.
+        monkeypatch.setattr(sionna_check, "_TRIAL", "")
         _, aware, blind, unmoved = run_script(file, ["--drops", "1", "--samples", "50000"], monkeypatch, capsys)
         assert aware[1] == pytest.approx(aware[0], rel=0.02)
         assert aware[1] > max(blind[1], unmoved[1])
@@ -42,6 +44,12 @@ def test_example_scripts(file, tmp_path, monkeypatch, capsys):
     else:
         first, *_, last = run_script(file, [], monkeypatch, capsys)
         assert last[0] > 2 * first[0]
+
+
+def test_the_example_that_traces_stops_with_the_cure_if_sionna_cannot(monkeypatch, capsys):
+    monkeypatch.setattr(sionna_check, "_TRIAL", "raise SystemExit('LLVM ERROR')")
+    with pytest.raises(SystemExit, match=r"LLVM ERROR.*libllvm19"):
+        run_script(EXAMPLES / "sionna_round_trip.py", [], monkeypatch, capsys)
 
 
 @each("*.toml")

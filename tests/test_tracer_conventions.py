@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from test_tracers import assert_near, needs
+from test_tracers import assert_near
+from tracers import needs_deepmimo
 
 import torchra
 from torchra.io import from_deepmimo
@@ -62,7 +63,7 @@ def assert_image_method(data, **keywords):
 
 
 def through_matlab_converter(folder, monkeypatch, **levels):
-    deepmimo = needs("deepmimo")
+    deepmimo = needs_deepmimo()
     from deepmimo.converters.matlab_rt.converter import convert_matlab_rt_json
 
     ray, mast, links = rays(), MAST.tolist(), []
@@ -126,7 +127,7 @@ def test_matlab_antenna_gains_leave_the_gains(tmp_path, monkeypatch):
 
 
 def test_wireless_insite_text(tmp_path):
-    needs("deepmimo")
+    needs_deepmimo()
     from deepmimo.converters.wireless_insite.p2m_parser import extract_tx_pos, paths_parser
 
     ray, lines = rays(), ["#"] * 21 + [str(len(USERS))]
@@ -144,7 +145,7 @@ def test_wireless_insite_text(tmp_path):
 @pytest.mark.parametrize("phase", [rays().phase, WITHOUT_CARRIER], ids=["with carrier", "without"])
 def test_aodt_angle_is_an_elevation(phase):
     # AODT's converter needs pandas, so only its function for the angles is used.
-    angles = needs("deepmimo.utils").cartesian_to_spherical(rays().offset.reshape(-1, 3))
+    angles = needs_deepmimo("deepmimo.utils").cartesian_to_spherical(rays().offset.reshape(-1, 3))
     _, azimuth, elevation = np.degrees(angles).T.reshape(3, -1, 2)
     assert_image_method(dataset(AODT, aod_el=elevation, aod_az=azimuth, phase=phase))
 

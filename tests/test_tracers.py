@@ -1,31 +1,22 @@
 """Against the real Sionna RT and DeepMIMO. Without them these skip, except under CI."""
 
-import importlib
-import os
 from types import SimpleNamespace
 
 import numpy as np
 import oracle
 import pytest
 import torch
+from tracers import needs_deepmimo, skip_or_fail
 
 import torchra
 from torchra.io import from_deepmimo, from_sionna
+from torchra.io.tracers import sionna_check
 from torchra.model.geometry.angles import pose_to_angles
 
 pytestmark = pytest.mark.filterwarnings("error::torchra.InputWarning")
 
 MAST = [-30.0, -2.0, 20.0]
 USERS = [[10.0, 3.0, 1.5], [30.0, -4.0, 1.5], [-8.0, 5.0, 1.5], [0.0, 0.0, -20.0]]
-
-
-def needs(name):
-    return importlib.import_module(name) if os.environ.get("CI") else pytest.importorskip(name, exc_type=ImportError)
-
-
-@pytest.fixture(scope="module")
-def rt():
-    return needs("sionna.rt")
 
 
 def trace(
@@ -195,7 +186,7 @@ def test_changed_paths_and_an_unused_power_are_told(rt):
 
 
 def through_deepmimo(paths, scene):
-    deepmimo = needs("deepmimo")
+    deepmimo = needs_deepmimo()
     from deepmimo.exporters.sionna_exporter import sionna_exporter
 
     solver = {"max_depth": 2, "samples_per_src": 50_000, "max_num_paths_per_src": 1_000_000, "synthetic_array": True}
@@ -218,7 +209,7 @@ def test_deepmimo_of_a_directional_element_is_told(rt, tmp_path, monkeypatch):
 
 
 def test_deepmimo(rt, tmp_path, monkeypatch):
-    deepmimo = needs("deepmimo")
+    deepmimo = needs_deepmimo()
     monkeypatch.chdir(tmp_path)
     paths, scene = trace(rt, polarization="V")
     dataset = through_deepmimo(paths, scene)
@@ -241,3 +232,25 @@ def test_deepmimo(rt, tmp_path, monkeypatch):
     problem.drops.gain.mul_(torch.exp(-1j * problem.array.wavenumber * (problem.drops.direction @ corner)))
     assert_near(channel(problem)[:, ::-1], theirs, 1e-4)
     assert not problem.drops.gain[0, 3].any()
+
+
+@pytest.mark.parametrize(
+    ("trial", "message"),
+    [
+        ("import os; os.write(2, b'LLVM ERROR: Cannot select\\nmore'); os._exit(134)", "Cannot select.*libllvm19"),
+        ("import os; os._exit(3)", "exit code 3.*DRJIT_LIBLLVM_PATH"),
+        ("import no_such_tracer", "No module named.*pip install"),
+    ],
+)
+def test_a_trial_trace_that_ends_its_process_is_explained(trial, message, monkeypatch):
+    monkeypatch.setattr(sionna_check, "_TRIAL", trial)
+    with pytest.raises(torchra.InputError, match=message):
+        sionna_check.require_sionna()
+
+
+@pytest.mark.parametrize(("ci", "outcome"), [("", pytest.skip), ("false", pytest.skip), ("true", pytest.fail)])
+def test_a_missing_tracer_fails_only_under_ci(ci, outcome, monkeypatch):
+    monkeypatch.setenv("CI", ci)
+    with pytest.raises((pytest.skip.Exception, pytest.fail.Exception), match="the cure") as raised:
+        skip_or_fail("the cure")
+    assert raised.type is outcome.Exception
