@@ -244,6 +244,12 @@ def test_ctrl_c_is_acknowledged_before_the_work_ends(ctrl_c, capfd):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+def test_ctrl_c_kills_a_command_that_only_waits_for_its_threads(ctrl_c):
+    with interrupts.acknowledged_interrupt(owns_process=True):
+        assert callable(signal.getsignal(signal.SIGINT))
+    assert signal.getsignal(signal.SIGINT) == signal.SIG_DFL
+
+
 def test_ctrl_c_before_the_solve_is_acknowledged_too(ctrl_c, capfd, monkeypatch):
     monkeypatch.setattr(torchra.Scenario, "batch", lambda *arguments: signal.raise_signal(signal.SIGINT))
     with pytest.raises(SystemExit, match="130"):

@@ -57,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         atexit.register(gc.freeze)
     # For module:Name. The working folder goes last, so that a file in it cannot hide a library.
     sys.path.append(folder := str(Path.cwd()))
-    with warnings.catch_warnings(), interrupts.acknowledged_interrupt():
+    with warnings.catch_warnings(), interrupts.acknowledged_interrupt(owns_process=arguments is None):
         warnings.showwarning = terminal.warning_printer()
         try:
             app(arguments, prog_name="torchra")

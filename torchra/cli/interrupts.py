@@ -11,8 +11,13 @@ _STDERR = 2
 
 
 @contextmanager
-def acknowledged_interrupt() -> Iterator[None]:
-    """Ctrl-C raises `KeyboardInterrupt` as usual, but says so first, because threads and workers take time to end."""
+def acknowledged_interrupt(owns_process: bool = False) -> Iterator[None]:
+    """Ctrl-C raises `KeyboardInterrupt` as usual, but says so first, because threads and workers take time to end.
+
+    Args:
+        owns_process: whether the process ends after the block. Ctrl-C then kills it while it waits for its threads,
+            because Python would otherwise unload LLVM under a compiler that still runs.
+    """
 
     def stop_now(*details: object) -> None:
         _acknowledge("Stopping.")
@@ -20,8 +25,12 @@ def acknowledged_interrupt() -> Iterator[None]:
 
     # A background job ignores Ctrl-C, and a program that calls the command may have its own handler.
     is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    with _handled([signal.SIGINT] if is_usual else [], stop_now):
-        yield
+    try:
+        with _handled([signal.SIGINT] if is_usual else [], stop_now):
+            yield
+    finally:
+        if owns_process and is_usual and _is_main_thread():
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 @contextmanager
@@ -40,9 +49,8 @@ def gentle_interrupt() -> Iterator[threading.Event]:
 
 @contextmanager
 def _handled(numbers: Sequence[signal.Signals], handler: Callable[..., None]) -> Iterator[Callable[[], None]]:
-    """Gives a function that puts the earlier handlers back before the block ends. Only the main thread has handlers."""
-    is_main_thread = threading.current_thread() is threading.main_thread()
-    previous = {number: signal.getsignal(number) for number in numbers if is_main_thread}
+    """Gives a function that puts the earlier handlers back before the block ends."""
+    previous = {number: signal.getsignal(number) for number in numbers if _is_main_thread()}
 
     def restore() -> None:
         for number, earlier in previous.items():
@@ -54,6 +62,11 @@ def _handled(numbers: Sequence[signal.Signals], handler: Callable[..., None]) ->
         yield restore
     finally:
         restore()
+
+
+def _is_main_thread() -> bool:
+    """No other thread may set a handler."""
+    return threading.current_thread() is threading.main_thread()
 
 
 def _acknowledge(text: str) -> None:
