@@ -134,3 +134,5 @@ def test_a_cache_that_hides_random_numbers_is_refused():
     torchra.check(with_cached_loss(lambda: 0.5))
     with pytest.raises(InputError, match="another result when it is computed again"):
         torchra.check(with_cached_loss(lambda: torch.rand(())))
+    with pytest.raises(InputError, match="another result when it is computed again"):
+        torchra.sweep(with_cached_loss(lambda: torch.rand(())), {"radio.power_dbm": [0]})

@@ -13,7 +13,7 @@ from torchra.errors import require
 from torchra.experiments.chunk_store import ChunkStore
 from torchra.experiments.contenders import Contender
 from torchra.experiments.jobs import Job, JobResult, join_traces
-from torchra.experiments.portable import fingerprint
+from torchra.experiments.portable import check_caches, fingerprint
 from torchra.experiments.results import DROP_COLUMNS, stack_runs, write_columns
 from torchra.experiments.resumable import ResumableFolder, require_unchanged_source
 from torchra.experiments.workers import Workers
@@ -103,6 +103,8 @@ class PreparedSweep:
         self.sweep, self.path = sweep, path
         first = sweep.scenario(sweep.points[0])
         own = own_channel_name(first.channel) or describe(first)["array"].get("pattern") == "custom"
+        if own:
+            check_caches(first)
         self._own_model = fingerprint((first.channel, first.array.pattern)) if own else None
         self.objective_label, self.uses_gpu = "", False
         self._keys = [[job.key(self._own_model) for job in jobs] for jobs in self._cells(check=True)]

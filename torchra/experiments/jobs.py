@@ -92,9 +92,9 @@ def run_job(message: bytes, source_digest: str) -> JobResult:
     )
     try:
         job: Job = pickle.loads(message)
+        return job.run()
     except ImportError as error:
         raise InputError(f"a worker lacks a module that your code imports ({error}); install it there") from None
-    return job.run()
 
 
 def join_traces(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
