@@ -115,14 +115,15 @@ def test_multiuser_figures(cli):
 
 
 @pytest.mark.parametrize(
-    ("curve", "verdicts"),
+    ("curve", "never_falls", "figures"),
     [
-        ([1, 9, 10, 10, 10, 10, 10, 10], [True, True]),
-        ([1, 2, 3, 4, 5, 6, 7, 8], [True, False]),
-        ([1, 9, 8, 9, 9, 9, 9, 9], [False, True]),
+        ([1, 9, 10, 10, 10, 10, 10, 10], True, "100.0% of its final WSR after 5 rounds, and 99% after 2"),
+        ([1, 2, 3, 4, 5, 6, 7, 8], True, "75.0% of its final WSR after 5 rounds, and 99% after 7"),
+        ([1, 9, 8, 9, 9, 9, 9, 9], False, "100.0% of its final WSR after 5 rounds, and 99% after 1"),
     ],
 )
-def test_convergence_claims_follow_the_data(curve, verdicts):
+def test_convergence_claims_follow_the_data(curve, never_falls, figures):
     results = {"iterations": np.arange(8), "trace": np.outer(curve, [1.0, 2.0])}
     _, claims = multiuser.STUDIES[5].read([Cell({}, make_contenders(["ao"], ["joint"])[0], results)])
-    assert [claim.holds for claim in claims] == verdicts
+    assert [claim.holds for claim in claims] == [never_falls, None]
+    assert figures in claims[1].evidence
