@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 import torchra
-from torchra.io.tracers.sionna_check import require_sionna
+from torchra.io import require_sionna
 
 # Without a recent LLVM, Sionna fails in its import or aborts the process in its first trace.
 try:

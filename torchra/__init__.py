@@ -7,6 +7,7 @@ In shapes, D counts the drops, K the users, M the elements, N the subcarriers an
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchra import forks  # noqa: F401
 from torchra.errors import InputError, InputWarning
 from torchra.version import VERSION
 

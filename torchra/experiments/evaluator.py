@@ -120,6 +120,8 @@ class Evaluator:
             )
         fixed: dict[str, Any] = {"method": "search", "options": {}}
         fixed["scheme"] = "isotropic" if scheme == "isotropic" else "fixed"
+        if settings["method"] == "two-user":
+            fixed["precoder"] = "optimal"
         # A run that is only recomputed needs the rates, which do not depend on a function of them.
         self._keeps_objective = settings["objective"] == "custom"
         fixed |= {"objective": "wsr"} if self._keeps_objective else {}
