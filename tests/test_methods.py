@@ -412,3 +412,10 @@ def test_fair_powers_of_orthogonal_users_are_the_optimum():
 def test_bad_arguments(arguments, message):
     with pytest.raises(torchra.InputError, match=message):
         torchra.solve(oracle.scenario(), **arguments)
+
+
+def test_settings_without_effect_get_a_warning():
+    with pytest.warns(torchra.InputWarning, match="short_share has no effect"):
+        make_plan(oracle.scenario(1), "ao", options={"start": "unmoved", "short_share": 0.2})
+    with pytest.warns(torchra.InputWarning, match="min_panel_angle_deg has no effect on one panel"):
+        oracle.scenario(1, array__min_panel_angle_deg=30)

@@ -19,10 +19,11 @@ from torchra.methods.plan import Plan
 from torchra.methods.problem import Problem
 from torchra.methods.rating import judge
 from torchra.methods.threads import solve_in_turn, solve_side_by_side
+from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.chunks import even_slices
 from torchra.model.geometry.variable import Values
 from torchra.model.scenario import Scenario
-from torchra.model.solution import Observer, Solution
+from torchra.model.solution import UPSIDE_DOWN_DEG, Observer, Solution
 from torchra.out_of_memory import is_out_of_memory
 
 
@@ -46,7 +47,7 @@ def execute(
                 fields[name][monitor.drops.start : done] = values
     fields = {name: values[:done] for name, values in fields.items()}
     others = {name: fields.pop(name) for name in geometry if name not in ("pose", "boresights")}
-    return Solution(
+    solution = Solution(
         **fields,
         variables=others,
         objective_label=objective_label(plan.formulation),
@@ -55,6 +56,22 @@ def execute(
         seconds=time.perf_counter() - began,
         interrupted=monitor.interrupted,
     )
+    if "pose" in plan.moved:
+        _warn_if_upside_down(solution)
+    return solution
+
+
+def _warn_if_upside_down(solution: Solution) -> None:
+    """A pattern file is a real antenna, which has a top and often an electrical tilt."""
+    if isinstance(solution.array.pattern, TabulatedPattern) and solution.array.mount.max_roll is None:
+        upside_down = solution.pose_deg[..., 2].abs() > UPSIDE_DOWN_DEG
+        if upside_down.any():
+            warnings.warn(
+                f"the antenna of {solution.array.pattern.name} hangs upside down in {int(upside_down.sum()):,} of "
+                f"{upside_down.numel():,} poses; set array.max_roll_deg to 0 for a real mast, or to 180 to allow this",
+                InputWarning,
+                stacklevel=2,
+            )
 
 
 def _solved_chunks(

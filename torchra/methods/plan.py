@@ -29,8 +29,9 @@ from torchra.methods.random_geometry import RandomGeometry
 from torchra.methods.search import Search
 from torchra.model.antennas.patterns import is_built_in
 from torchra.model.channels.ray_channel import own_channel_name
+from torchra.model.geometry.broken import broken_constraints
+from torchra.model.geometry.projection import FEASIBLE
 from torchra.model.geometry.schemes import as_text, moved_by, shared_by
-from torchra.model.geometry.variable import FEASIBLE
 from torchra.model.scenario import Scenario
 from torchra.options import method_options
 from torchra.user_code import instance_of, is_object_name, object_name
@@ -220,9 +221,19 @@ def _checked(plan: Plan, scenario: Scenario, given: Collection[str]) -> Plan:
                     f"the unmoved value of {name} breaks its constraints, such as the least angle between panels; "
                     "loosen them, or use a scheme that moves it",
                 )
+        if "pose" not in plan.moved and "pose" not in given:
+            _require_unmoved_pose_on_mount(scenario)
     except InputError as error:
         raise type(error)(f"{scenario.origin}: {error}") from None
     if plan.settings["formulation"] is None and own_channel_name(scenario.channel) is None:
         return plan
     trial = replace(plan, shared=frozenset()).problem(scenario[:_TRIAL_DROPS])
     return replace(plan, differentiable=check_model(trial, plan.method.uses_gradients))
+
+
+def _require_unmoved_pose_on_mount(scenario: Scenario) -> None:
+    for key, broken in broken_constraints(scenario.array, {"pose": scenario.array.start_pose[None]}).items():
+        require(
+            not broken.any(),
+            f"the unmoved pose is beyond array.{key}; change normal or roll_deg, or use a scheme that moves the pose",
+        )
