@@ -151,7 +151,7 @@ def test_rounding_keeps_the_limits_and_the_panels_apart(step):
     built = torchra.evaluate(solution, step_deg=step).solutions["evaluated"]
     assert_within_limits(built)
     assert max(pdist(normals, np.dot).max() for normals in built.pose[..., 2]) <= math.cos(math.radians(104)) + 1e-9
-    steps = (degrees(built.pose) + [1e-6, 0, 0]) % 360 / step
+    steps = degrees(built.pose) % 360 / step
     np.testing.assert_allclose(steps, steps.round(), atol=1e-5)
 
 

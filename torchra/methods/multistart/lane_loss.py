@@ -32,7 +32,7 @@ def lane_loss(loss: BatchedLoss) -> LaneLoss:
     if goal is None:
         return _AutogradLoss(loss)
     in_angles = [place for place, variable in enumerate(loss.variables.values()) if has_angles(variable)]
-    return LossOfAngles(_KernelLoss(loss, goal), in_angles)
+    return LossOfAngles(_KernelLoss(loss, goal), in_angles) if in_angles else _KernelLoss(loss, goal)
 
 
 class _AutogradLoss:
