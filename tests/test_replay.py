@@ -44,7 +44,8 @@ def test_commands_replay_a_saved_slice(cli):
     assert cli("compare", "run/scenario.json", "--methods", "search", "--effort", 0.05, "--out", "c")[0] == 0
     assert cli("evaluate", "run", "c/scenario.json", "--out", "e")[0] == 0
     for folder in "ce":
-        assert [float(row["wsr"]) for row in oracle.table(f"{folder}/results.csv")] == solution.wsr.tolist()
+        solved = [row for row in oracle.table(f"{folder}/results.csv") if row.get("design") != "evaluated"]
+        assert [float(row["wsr"]) for row in solved] == solution.wsr.tolist()
 
 
 def test_a_padded_slice_opens_without_its_section(tmp_path):
