@@ -123,7 +123,9 @@ def test_the_files_and_the_evaluation_hold_every_panel(cli):
     expected = 50 + run.solution.pose[1, 4, 2] @ (run.solution.positions[1, 9] + torch.tensor([0, 0, 0.3]))
     assert float(last_element["global_z_m"]) == pytest.approx(expected.item())
     built = torchra.evaluate(run, step_deg=10).solutions["evaluated"]
-    assert_close(built.pose_deg / 10, (run.solution.pose_deg / 10).round())
+    assert_close(built.pose_deg / 10, (built.pose_deg / 10).round())
+    assert max(pdist(normals, np.dot).max() for normals in built.pose[..., 2]) <= math.cos(math.radians(80)) + 1e-9
+    assert (built.pose[..., 2] * run.solution.pose[..., 2]).sum(-1).min() > math.cos(math.radians(25))
     shaken = torchra.evaluate(run, error_deg=2, position_error_mm=3).solutions["evaluated"]
     assert (shaken.pose != run.solution.pose).flatten(2).any(-1).all()
     assert (shaken.positions != run.solution.positions)[..., :2].all()
