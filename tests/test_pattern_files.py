@@ -214,7 +214,7 @@ def test_the_start_aims_the_peak_and_the_solve_reaches_it(scheme, tmp_path):
 def test_the_3gpp_element_as_a_table_gives_its_rate(tmp_path):
     theta, phi = grid(range(0, 181, 5), range(0, 360, 5))
     pattern = written(tmp_path, table("theta,phi,dBi", theta, phi, 10 * tr38901(on_sphere(theta, phi)).log10()))
-    built_in = oracle.scenario(2, array__pattern="tr38901")
+    built_in = oracle.scenario(2, array__pattern="tr38901", array__max_roll_deg=180)
     solution = torchra.solve(built_in.with_pattern(pattern), effort=0.3)
     oracle.assert_sound(solution.scenario, solution)
     rates = built_in.batch().rates(**solution.geometry, beamformers=solution.beamformers)
@@ -224,6 +224,7 @@ def test_the_3gpp_element_as_a_table_gives_its_rate(tmp_path):
 def test_a_run_opens_without_the_file_and_a_sweep_tells_files_apart(cli, tmp_path):
     shutil.copy(oracle.ROOT / "examples/sector.msi", "a.msi")
     flags = ["--set", "array.pattern_file=a.msi", "--set", "random.drops=1", "--effort", 0.02]
+    flags += ["--set", "array.max_roll_deg=180"]
     assert cli("solve", *flags, "--out", "run")[0] == 0
     (tmp_path / "b").mkdir()
     (tmp_path / "b/a.msi").write_text(MSI)
