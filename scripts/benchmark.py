@@ -87,7 +87,8 @@ SIZES: dict[str, dict[str, Any]] = {
 
 
 def side_by_side(methods: dict[str, dict[str, Any]], repeats: int, drops: int) -> Table:
-    scenario, found = torchra.load_scenario(DROPS)[:drops], {}
+    """On the drops of a plain `torchra solve`, so that the README's command gives the figure in its table."""
+    scenario, found = torchra.load_scenario()[:drops], {}
     times: dict[str, list[float]] = {name: [] for name in methods}
     # Repeats take turns, so that a slow spell of the machine does not fall on one method.
     for repeat in range(repeats):
