@@ -8,9 +8,9 @@ import oracle
 import pytest
 
 from torchra import version
-from torchra.experiments import jobs, resumable, workers
 from torchra.experiments.paper import reproduce
 from torchra.experiments.paper.figure import Claim, Plot
+from torchra.sweeps import jobs, resumable, workers
 
 SWEEP = ["sweep", "--vary", "radio.power_dbm=0", "--set", "random.drops=2", "--schemes", "fixed", "--effort", 0.05]
 SWEEP += ["--out", "s", "--workers", 1]

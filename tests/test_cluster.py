@@ -9,16 +9,16 @@ import pytest
 from distributed import KilledWorker, LocalCluster
 
 from torchra import InputError, InputWarning
-from torchra.experiments.contenders import make_contenders
-from torchra.experiments.grid import PreparedSweep, Sweep
-from torchra.experiments.workers import open_workers
+from torchra.sweeps.contenders import make_contenders
+from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.workers import open_workers
 
 DROPS = 8
 
 
 @pytest.fixture
 def cluster(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchra.experiments.cluster._POLL_SECONDS", 0.05)
+    monkeypatch.setattr("torchra.sweeps.cluster._POLL_SECONDS", 0.05)
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     cluster = LocalCluster(n_workers=1, threads_per_worker=1, processes=False, local_directory=tmp_path, **local)
     yield cluster
@@ -73,7 +73,7 @@ def test_a_lost_scheduler_leaves_a_sweep_that_resumes(cluster, run, monkeypatch)
     def advance(count):
         if count:
             # Or every part of the cluster would try for a long time to reach the scheduler.
-            monkeypatch.setattr("torchra.experiments.cluster._CONNECT_SECONDS", 0.1)
+            monkeypatch.setattr("torchra.sweeps.cluster._CONNECT_SECONDS", 0.1)
             monkeypatch.setitem(dask.config.get("distributed.comm.timeouts"), "connect", "0.1s")
             cluster.sync(cut_off)
 
@@ -95,10 +95,10 @@ def test_a_worker_that_cannot_solve(cluster, run, monkeypatch, fault):
         if fault == "other torchra source":
             monkeypatch.delattr("torchra.version.SOURCE_DIGEST")
         elif fault == "cannot import torchra":
-            monkeypatch.setitem(sys.modules, "torchra.experiments.jobs", type(sys)("empty"))
-            monkeypatch.setattr("torchra.experiments.grid.Job.message", lambda job: b"")
+            monkeypatch.setitem(sys.modules, "torchra.sweeps.jobs", type(sys)("empty"))
+            monkeypatch.setattr("torchra.sweeps.grid.Job.message", lambda job: b"")
         else:
-            monkeypatch.setattr("torchra.experiments.jobs.run_job", fail)
+            monkeypatch.setattr("torchra.sweeps.jobs.run_job", fail)
 
     with pytest.raises(InputError, match=f"^{fault}$" if "own" in fault else f"{fault}.*same command resumes"):
         run(break_the_worker)

@@ -9,12 +9,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchra
 from torchra import linear_algebra
-from torchra.experiments.contenders import make_contenders
-from torchra.experiments.grid import PreparedSweep, Sweep
 from torchra.methods.device import resolve_device
 from torchra.methods.plan import make_plan
 from torchra.methods.tiles import chunk_drops
 from torchra.model.chunks import chunk_terms
+from torchra.sweeps.contenders import make_contenders
+from torchra.sweeps.grid import PreparedSweep, Sweep
 
 GIB, CUDA = 2**30, torch.device("cuda")
 

@@ -12,10 +12,10 @@ import torch
 
 import torchra
 from torchra import InputError
-from torchra.experiments import dependencies
-from torchra.experiments.contenders import make_contenders
-from torchra.experiments.portable import fingerprint, pack
 from torchra.model import ray_channel
+from torchra.sweeps import dependencies
+from torchra.sweeps.contenders import make_contenders
+from torchra.sweeps.portable import fingerprint, pack
 
 # In each, `use()` returns the number that replaces N. The other modules that it needs are in OTHERS.
 HELPERS = {

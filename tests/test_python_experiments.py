@@ -13,7 +13,7 @@ from own_channel import Rician
 from torch.testing import assert_close
 
 import torchra
-from torchra.experiments.portable import fingerprint, pack
+from torchra.sweeps.portable import fingerprint, pack
 
 MODULE = """
 import torchra

@@ -10,10 +10,10 @@ import oracle
 import pytest
 
 import torchra
-from torchra.experiments.contenders import make_contenders
-from torchra.experiments.grid import Cell, PreparedSweep, Sweep
 from torchra.experiments.paper import multiuser
-from torchra.experiments.workers import open_workers
+from torchra.sweeps.contenders import make_contenders
+from torchra.sweeps.grid import Cell, PreparedSweep, Sweep
+from torchra.sweeps.workers import open_workers
 
 SWEEP = ["sweep", "--vary", "radio.power_dbm=0,20", "--vary", "array.shape=2x2,[1,3]", "--set", "random.drops=6"]
 SWEEP += ["--schemes", "joint,fixed", "--effort", "0.2", "--chunk-drops", "2"]

@@ -11,7 +11,7 @@ import pytest
 
 import torchra
 from torchra.cli import terminal
-from torchra.experiments import workers
+from torchra.sweeps import workers
 
 
 @pytest.fixture

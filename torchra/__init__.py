@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from torchra.experiments.check import check
     from torchra.experiments.compare import compare
     from torchra.experiments.evaluate import evaluate
-    from torchra.experiments.results import Results
     from torchra.experiments.solve import solve
     from torchra.experiments.sweep import sweep
     from torchra.formulations.formulation import Formulation
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from torchra.model.geometry.variable import Variable
     from torchra.model.scenario import Scenario
     from torchra.model.solution import Progress, Solution
+    from torchra.report.results import Results
 
 __version__ = VERSION
 __all__ = [
@@ -63,7 +63,7 @@ _HOMES = {
     "Method": "methods.method",
     "Problem": "methods.problem",
     "Progress": "model.solution",
-    "Results": "experiments.results",
+    "Results": "report.results",
     "Scenario": "model.scenario",
     "Solution": "model.solution",
     "Variable": "model.geometry.variable",

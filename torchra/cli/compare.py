@@ -33,8 +33,8 @@ def compare(
     """
     overrides, constants = flags.assignments("--set", settings), flags.assignments("--option", options)
     from torchra.experiments.compare import choose_contenders, run_comparison
-    from torchra.experiments.results import summary_table
     from torchra.io.scenarios.scenario import load_scenario
+    from torchra.report.results import summary_table
 
     flags.use_threads(threads)
     common = {"share": share, "objective": objective, "effort": effort, "seed": seed, "device": device, "dtype": dtype}

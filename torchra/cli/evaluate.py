@@ -41,10 +41,10 @@ def evaluate(
     overrides = flags.assignments("--set", settings)
     from torchra.experiments.evaluation_report import claim_evaluation_folder, evaluation_notes, report_evaluation
     from torchra.experiments.evaluator import Evaluator
-    from torchra.experiments.results import summary_table
     from torchra.io.runs.run import load_run
     from torchra.io.scenarios.resolved import SCENARIO_FILE
     from torchra.io.scenarios.scenario import load_scenario
+    from torchra.report.results import summary_table
 
     flags.use_threads(threads)
     run = load_run(run_folder, channel=channel)

@@ -12,13 +12,13 @@ from torchra.cli import flags, interrupts, terminal
 from torchra.errors import require
 
 if TYPE_CHECKING:
-    from torchra.experiments.workers import Workers
+    from torchra.sweeps.workers import Workers
 
 
 @contextmanager
 def _resumable(out: Path, device: str, on_gpu: bool, count: int | None, scheduler: str | None) -> Iterator["Workers"]:
-    from torchra.experiments.workers import open_workers
     from torchra.methods.device import named_device
+    from torchra.sweeps.workers import open_workers
 
     if scheduler is None and device != "auto":
         named_device(device)
@@ -72,10 +72,10 @@ def sweep(
     """
     grid, overrides = flags.assignments("--vary", vary, several=True), flags.assignments("--set", settings)
     constants = flags.assignments("--option", options)
-    from torchra.experiments.contenders import make_contenders
-    from torchra.experiments.grid import PreparedSweep, Sweep
-    from torchra.experiments.results import summary_table
     from torchra.experiments.sweep_report import report_sweep
+    from torchra.report.results import summary_table
+    from torchra.sweeps.contenders import make_contenders
+    from torchra.sweeps.grid import PreparedSweep, Sweep
 
     common = {"share": share, "objective": objective, "effort": effort, "seed": seed, "device": device, "dtype": dtype}
     contenders = make_contenders(

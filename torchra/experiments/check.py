@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 
-from torchra.experiments.portable import check_caches, pack
 from torchra.methods.contracts import check_model
 from torchra.methods.execute import execute
 from torchra.methods.plan import make_plan
 from torchra.model.scenario import Scenario
+from torchra.sweeps.portable import check_caches, pack
 
 _DROPS, _EFFORT = 3, 0.1
 

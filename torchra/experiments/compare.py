@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from torchra.errors import InputError, require
-from torchra.experiments.contenders import Contender, labels, make_contenders
 from torchra.experiments.logged import finish_board, solve_on_board
-from torchra.experiments.results import Results, drop_results, short_label, stack_runs, write_columns
 from torchra.io.output import MARKERS, ResultFolder, write_csv, write_json
 from torchra.io.runs.run import summarize, versions
 from torchra.io.scenarios.resolved import SCENARIO_FILES, write_scenario
@@ -23,7 +21,9 @@ from torchra.model.statistics import half_width, with_interval
 from torchra.report.board import Board
 from torchra.report.curves import OBJECTIVE, Curves
 from torchra.report.plots import COLOURS, Series, draw_series, new_figure, save_figure
+from torchra.report.results import Results, drop_results, short_label, stack_runs, write_columns
 from torchra.report.tables import Table
+from torchra.sweeps.contenders import Contender, labels, make_contenders
 
 _FILES = ("results.csv", "table.csv", "curves.csv", "convergence.png", *SCENARIO_FILES)
 

@@ -8,11 +8,11 @@ from typing import Any
 from torchra.errors import require
 from torchra.experiments.evaluation_report import claim_evaluation_folder, report_evaluation
 from torchra.experiments.evaluator import Evaluator
-from torchra.experiments.results import Results
 from torchra.io.runs.run import Run, load_run
 from torchra.io.scenarios.scenario import Source, as_scenario
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Solution
+from torchra.report.results import Results
 
 
 def evaluate(

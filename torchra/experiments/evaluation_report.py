@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchra.experiments.evaluator import Evaluation
-from torchra.experiments.results import Results, drop_results, short_label, stack_runs, write_columns
 from torchra.io.output import MARKERS, ResultFolder, write_json
 from torchra.io.runs.run import versions
 from torchra.model.solution import Solution
 from torchra.model.statistics import half_width, with_interval
 from torchra.report.plots import Series, draw_series, legend_above, new_figure, save_figure
+from torchra.report.results import Results, drop_results, short_label, stack_runs, write_columns
 from torchra.report.tables import Table
 
 _LABELS = {

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from torchra.errors import require
-from torchra.experiments.contenders import make_contenders
-from torchra.experiments.grid import PreparedSweep, Sweep
-from torchra.experiments.results import Results
 from torchra.experiments.sweep_report import report_sweep
-from torchra.experiments.workers import open_workers
 from torchra.io.scenarios.scenario import Source, plain
 from torchra.model.scenario import Scenario
+from torchra.report.results import Results
+from torchra.sweeps.contenders import make_contenders
+from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.workers import open_workers
 
 
 def sweep(

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from torchra.experiments.contenders import labels
-from torchra.experiments.grid import Cell, PreparedSweep, Sweep, cell_columns, shown
-from torchra.experiments.results import Results, short_label
 from torchra.io.output import writing
 from torchra.model.statistics import with_interval
 from torchra.report.board import Board
 from torchra.report.plots import Series, draw_series, mean_series, new_figure, save_figure
+from torchra.report.results import Results, short_label
 from torchra.report.tables import Table
+from torchra.sweeps.contenders import labels
+from torchra.sweeps.grid import Cell, PreparedSweep, Sweep, cell_columns, shown
 
 
 def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchra.experiments.grid import Cell
 from torchra.experiments.paper.figure import Claim, Findings, Plot
 from torchra.model.solution import WSR_LABEL
 from torchra.options import SCHEMES
 from torchra.report.plots import Series, mean_series
+from torchra.sweeps.grid import Cell
 
 _POWER, _DIRECTIVITY, _CAP, _SHAPE = "radio.power_dbm", "array.directivity", "array.max_steer_deg", "array.shape"
 _NAMES = {

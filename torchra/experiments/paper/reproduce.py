@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from torchra.errors import require
-from torchra.experiments.contenders import make_contenders
-from torchra.experiments.grid import PreparedSweep, Sweep
 from torchra.experiments.paper import separation
 from torchra.experiments.paper.figure import Claim
 from torchra.experiments.paper.multiuser import STUDIES
-from torchra.experiments.resumable import ResumableFolder, require_unchanged_source
-from torchra.experiments.workers import Workers
 from torchra.io.output import atomic, write_csv
 from torchra.report.tables import Table
+from torchra.sweeps.contenders import make_contenders
+from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.resumable import ResumableFolder, require_unchanged_source
+from torchra.sweeps.workers import Workers
 
 _TWO_USERS = {2: separation.figure_2, 3: separation.figure_3, 4: separation.figure_4}
 FIGURES = (*_TWO_USERS, *STUDIES)

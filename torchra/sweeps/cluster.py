@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from torchra.errors import InputError, InputWarning
-from torchra.experiments.jobs import JobResult
+from torchra.sweeps.jobs import JobResult
 
 RESUME = "The finished chunks are saved, and the same command resumes"
 _CONNECT_SECONDS = 10
@@ -139,7 +139,7 @@ def _portable_runner() -> Callable[[bytes, str], Any]:
 
             if getattr(version, "SOURCE_DIGEST", None) != source_digest:
                 return f"runs other torchra source code (version {version.VERSION}, in {version.__file__})"
-            from torchra.experiments.jobs import run_job
+            from torchra.sweeps.jobs import run_job
         except ImportError as error:
             return f"cannot import torchra ({error})"
         return run_job(message, source_digest)

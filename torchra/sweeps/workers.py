@@ -14,8 +14,8 @@ from functools import partial
 from typing import Any
 
 from torchra.errors import InputError, require
-from torchra.experiments.cluster import RESUME, Cluster, open_cluster
-from torchra.experiments.jobs import Job, JobResult, run_job
+from torchra.sweeps.cluster import RESUME, Cluster, open_cluster
+from torchra.sweeps.jobs import Job, JobResult, run_job
 from torchra.version import SOURCE_DIGEST
 
 Workers = Callable[[Iterable[tuple[str, Job]]], Iterator[tuple[str, JobResult]]]

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchra.errors import InputError
-from torchra.experiments.jobs import JobResult
 from torchra.io.array_files import ArrayFile
 from torchra.io.output import atomic
+from torchra.sweeps.jobs import JobResult
 
 
 class ChunkStore:

@@ -10,8 +10,8 @@ import cloudpickle
 import torch
 
 from torchra.errors import InputError, require
-from torchra.experiments.dependencies import Dependencies
 from torchra.model.scenario import Scenario
+from torchra.sweeps.dependencies import Dependencies
 
 
 def pack(thing: Any) -> bytes:

@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import Any
 
 from torchra.errors import require, require_choice, suggestion
-from torchra.experiments.portable import fingerprint
 from torchra.methods.plan import as_json
 from torchra.model.geometry.schemes import as_text
 from torchra.options import METHODS, OPTIONS, method_options
+from torchra.sweeps.portable import fingerprint
 from torchra.user_code import import_object, is_object_name, object_name, option_names
 
 _VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {"adam-dual": ("adam", {"formulation": "dual"})}

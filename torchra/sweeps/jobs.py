@@ -9,9 +9,6 @@ import numpy as np
 import torch
 
 from torchra.errors import InputError, require
-from torchra.experiments.contenders import Contender
-from torchra.experiments.portable import pack
-from torchra.experiments.results import drop_results
 from torchra.io.scenarios.resolved import describe
 from torchra.methods.execute import execute
 from torchra.methods.plan import make_plan
@@ -20,6 +17,9 @@ from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Progress
 from torchra.report.curves import hold_last
+from torchra.report.results import drop_results
+from torchra.sweeps.contenders import Contender
+from torchra.sweeps.portable import pack
 from torchra.version import SOURCE_DIGEST
 
 JobResult = dict[str, np.ndarray]

@@ -10,13 +10,6 @@ from typing import Any
 import numpy as np
 
 from torchra.errors import require
-from torchra.experiments.chunk_store import ChunkStore
-from torchra.experiments.contenders import Contender
-from torchra.experiments.jobs import Job, JobResult, join_traces
-from torchra.experiments.portable import check_caches, fingerprint
-from torchra.experiments.results import DROP_COLUMNS, stack_runs, write_columns
-from torchra.experiments.resumable import ResumableFolder, require_unchanged_source
-from torchra.experiments.workers import Workers
 from torchra.formulations.formulation import objective_label
 from torchra.io.output import make_folder
 from torchra.io.scenarios.changes import with_keys
@@ -26,6 +19,13 @@ from torchra.methods.device import names_gpu, wants_gpu
 from torchra.methods.plan import make_plan
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.scenario import Scenario
+from torchra.report.results import DROP_COLUMNS, stack_runs, write_columns
+from torchra.sweeps.chunk_store import ChunkStore
+from torchra.sweeps.contenders import Contender
+from torchra.sweeps.jobs import Job, JobResult, join_traces
+from torchra.sweeps.portable import check_caches, fingerprint
+from torchra.sweeps.resumable import ResumableFolder, require_unchanged_source
+from torchra.sweeps.workers import Workers
 
 _MAX_POINTS = 10_000
 _CHUNK_DROPS, _CHUNK_TERMS = 128, 1 << 16

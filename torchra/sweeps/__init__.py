@@ -1,0 +1,1 @@
+"""What a sweep needs to run anywhere: jobs, workers, clusters and resuming."""
