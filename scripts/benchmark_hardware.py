@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 import torchra
-from torchra.methods.device import named_device
+from torchra.engine.device import named_device
 from torchra.report.tables import Table
 
 ROOT = Path(__file__).parent.parent

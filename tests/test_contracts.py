@@ -14,8 +14,8 @@ from test_methods import QUICK
 from torch.testing import assert_close
 
 import torchra
-from torchra.methods.contracts import check_model
-from torchra.methods.plan import make_plan
+from torchra.engine.contracts import check_model
+from torchra.engine.plan import make_plan
 from torchra.options import METHODS
 
 UNEVEN = [

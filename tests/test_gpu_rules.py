@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchra
 from torchra import linear_algebra
-from torchra.methods.device import resolve_device
-from torchra.methods.plan import make_plan
+from torchra.engine.device import resolve_device
+from torchra.engine.plan import make_plan
 from torchra.methods.tiles import chunk_drops
 from torchra.model.chunks import chunk_terms
 from torchra.sweeps.contenders import make_contenders
@@ -49,7 +49,7 @@ def test_auto_keeps_small_jobs_and_compiled_search_on_the_cpu(gpu, monkeypatch):
     assert make_plan(large, "adam", backend="compiled").device.type == "cpu"
     settings = make_plan(large).settings
     assert (settings["device"], settings["backend"]) == ("cpu", "compiled")
-    monkeypatch.setattr("torchra.methods.device.kernels_can_run", lambda: False)
+    monkeypatch.setattr("torchra.engine.device.kernels_can_run", lambda: False)
     assert resolve_device("auto", "auto", "search", large).type == "cuda"
 
 

@@ -11,12 +11,12 @@ import torch
 from torch.testing import assert_close
 
 import torchra
+from torchra.engine.plan import make_plan
 from torchra.kernels import compilation
 from torchra.methods.multistart import lane_loss
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 from torchra.methods.multistart.loss import BatchedLoss
 from torchra.methods.multistart.rounds import Round, Stage
-from torchra.methods.plan import make_plan
 from torchra.model.antennas.patterns import SoftEdgePattern
 
 SECTOR = str(oracle.ROOT / "examples/sector.msi")

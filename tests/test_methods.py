@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torchra
-from torchra.methods.plan import make_plan
+from torchra.engine.plan import make_plan
 from torchra.model.solution import StopReason
 from torchra.optim import WMMSE, FrankWolfe, RiemannianLBFGS, TrustRegion
 from torchra.options import SCHEMES, AOOptions

@@ -11,10 +11,10 @@ from test_own_objects import PhaseShifters, declaring
 
 import torchra
 from torchra import InputError, InputWarning
+from torchra.engine.plan import make_plan
 from torchra.formulations.formulation import objective_label
 from torchra.formulations.sum_rate import DownlinkSumRate
 from torchra.manifolds import Box
-from torchra.methods.plan import make_plan
 from torchra.model import ray_channel, rzf
 
 pytestmark = pytest.mark.filterwarnings("error::torchra.InputWarning")

@@ -49,9 +49,9 @@ def solve(
     Ctrl-C saves the best design so far.
     """
     overrides, constants = flags.assignments("--set", settings), flags.assignments("--option", options)
+    from torchra.engine.plan import make_plan
     from torchra.experiments.logged import solve_into_folder
     from torchra.io.scenarios.scenario import load_scenario
-    from torchra.methods.plan import make_plan
 
     flags.use_threads(threads)
     scenario, name = load_scenario(scenario_file, overrides, channel=channel), flags.scenario_name(scenario_file)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def _resumable(out: Path, device: str, on_gpu: bool, count: int | None, scheduler: str | None) -> Iterator["Workers"]:
-    from torchra.methods.device import named_device
+    from torchra.engine.device import named_device
     from torchra.sweeps.workers import open_workers
 
     if scheduler is None and device != "auto":

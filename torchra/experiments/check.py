@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from torchra.methods.contracts import check_model
-from torchra.methods.execute import execute
-from torchra.methods.plan import make_plan
+from torchra.engine.contracts import check_model
+from torchra.engine.execute import execute
+from torchra.engine.plan import make_plan
 from torchra.model.scenario import Scenario
 from torchra.sweeps.portable import check_caches, pack
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
+from torchra.engine.plan import make_plan
 from torchra.errors import InputError, require
 from torchra.experiments.logged import finish_board, solve_on_board
 from torchra.io.output import MARKERS, ResultFolder, write_csv, write_json
 from torchra.io.runs.run import summarize, versions
 from torchra.io.scenarios.resolved import SCENARIO_FILES, write_scenario
 from torchra.io.scenarios.scenario import Source, as_scenario
-from torchra.methods.plan import make_plan
 from torchra.model.scenario import Scenario
 from torchra.model.solution import WSR_LABEL, Observer, Solution
 from torchra.model.statistics import half_width, with_interval

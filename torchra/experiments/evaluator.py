@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
+from torchra.engine.execute import execute
+from torchra.engine.plan import Plan, make_plan
 from torchra.errors import InputWarning, require, require_choice
 from torchra.experiments.kept_geometry import kept_variables
 from torchra.io.runs.run import Run
-from torchra.methods.execute import execute
-from torchra.methods.plan import Plan, make_plan
-from torchra.methods.rating import rate
+from torchra.methods.rates import rate
 from torchra.model.beamforming.objectives import proportional_fairness
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.geometry.broken import COLLISIONS, broken_constraints

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.image import imread
 
+from torchra.engine.execute import execute
+from torchra.engine.plan import Plan
 from torchra.io.runs.run import PICTURE_FILE, claim_run_folder, write_run
 from torchra.io.scenarios.resolved import describe
-from torchra.methods.execute import execute
-from torchra.methods.plan import Plan
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Progress, Solution
 from torchra.report.board import Board

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchra.engine.execute import execute
+from torchra.engine.plan import make_plan
 from torchra.errors import require
-from torchra.methods.execute import execute
-from torchra.methods.plan import make_plan
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Solution
 

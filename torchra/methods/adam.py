@@ -17,7 +17,7 @@ from torchra.methods.multistart.optimize import optimize, stop_reasons
 from torchra.methods.multistart.rounds import Round, Stage, run_rounds
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy
 from torchra.methods.problem import Problem, scaled
-from torchra.methods.rating import better_beamformers
+from torchra.methods.rates import better_beamformers
 from torchra.methods.search import fit_beamformers
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.geometry.variable import USUAL_STEP, Values

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from torchra.engine.plan import as_json
 from torchra.errors import require, require_choice, suggestion
-from torchra.methods.plan import as_json
 from torchra.model.geometry.schemes import as_text
 from torchra.options import METHODS, OPTIONS, method_options
 from torchra.sweeps.portable import fingerprint

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from torchra.engine.device import names_gpu, wants_gpu
+from torchra.engine.plan import make_plan
 from torchra.errors import require
 from torchra.formulations.formulation import objective_label
 from torchra.io.output import make_folder
 from torchra.io.scenarios.changes import with_keys
 from torchra.io.scenarios.resolved import describe
 from torchra.io.scenarios.scenario import Source, load_scenario, plain
-from torchra.methods.device import names_gpu, wants_gpu
-from torchra.methods.plan import make_plan
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.scenario import Scenario
 from torchra.report.results import DROP_COLUMNS, stack_runs, write_columns

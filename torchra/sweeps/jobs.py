@@ -8,10 +8,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import torch
 
+from torchra.engine.execute import execute
+from torchra.engine.plan import make_plan
 from torchra.errors import InputError, require
 from torchra.io.scenarios.resolved import describe
-from torchra.methods.execute import execute
-from torchra.methods.plan import make_plan
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.scenario import Scenario

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchra.engine.contracts import check_model
+from torchra.engine.device import resolve_device
 from torchra.errors import InputError, require, require_choice
 from torchra.forks import limit_threads_after_fork
 from torchra.formulations.choice import choose_formulation
@@ -19,8 +21,6 @@ from torchra.methods.adam import Adam
 from torchra.methods.ao import AlternatingOptimization
 from torchra.methods.backend import resolve_backend, with_kernels
 from torchra.methods.closed_form import TwoUser
-from torchra.methods.contracts import check_model
-from torchra.methods.device import resolve_device
 from torchra.methods.method import FunctionMethod, Method
 from torchra.methods.monitor import Monitor
 from torchra.methods.problem import Problem

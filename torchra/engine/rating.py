@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchra.errors import InputError, require
 from torchra.methods.problem import Problem, read_beamformers
+from torchra.methods.rates import rate
 from torchra.methods.search import fit_beamformers
-from torchra.methods.tiles import map_rows
 from torchra.model.arguments import as_tensor
 from torchra.model.batch import Batch
 from torchra.model.beamforming.links import stream_powers
@@ -51,24 +50,6 @@ def judge(problem: Problem, result: Any, method: str) -> Values:
         "hidden": hidden_users(final["pose"], batch.user_directions),
         "stop_reasons": reasons,
     }
-
-
-def rate(problem: Problem, design: Mapping[str, Tensor]) -> Values:
-    """The "rates" (D, K) and the "objective" (D,) of a geometry and its "beamformers", in float64."""
-
-    def achieved(batch: Batch, rows: Values) -> Values:
-        channel = batch.channel_of(rows)
-        rates = problem.formulation.rates(batch, channel, rows["beamformers"])
-        return {"rates": rates, "objective": problem.formulation.objective(batch, rates, rows)}
-
-    found = map_rows(achieved, problem.double().batch, {name: values[None] for name, values in design.items()}, 1)
-    return {name: values[0].double() for name, values in found.items()}
-
-
-def better_beamformers(problem: Problem, geometry: Values, one: Tensor, other: Tensor) -> Tensor:
-    """Whichever of two sets of beamformers has the higher objective in each drop."""
-    first, second = (rate(problem, {**geometry, "beamformers": beams})["objective"] for beams in (one, other))
-    return torch.where((first >= second).view(-1, *[1] * (one.ndim - 1)), one, other)
 
 
 def _feasible_design(problem: Problem, result: Any) -> Values:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchra.engine.effects import check_effects
 from torchra.errors import InputError, InputWarning, require
-from torchra.methods.effects import check_effects
 from torchra.methods.problem import Problem
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.channel import described

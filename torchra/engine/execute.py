@@ -11,14 +11,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchra.engine.plan import Plan
+from torchra.engine.rating import judge
+from torchra.engine.threads import solve_in_turn, solve_side_by_side
 from torchra.errors import InputWarning, require
 from torchra.formulations.formulation import objective_label
 from torchra.kernels.loading import LOADING
 from torchra.methods.monitor import Monitor
-from torchra.methods.plan import Plan
 from torchra.methods.problem import Problem
-from torchra.methods.rating import judge
-from torchra.methods.threads import solve_in_turn, solve_side_by_side
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.chunks import even_slices
 from torchra.model.geometry.variable import Values
