@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 import torch
-import tracers
 from hypothesis import HealthCheck, settings
+from support import tracers
 
 from torchra.cli import main
 from torchra.methods.backend import resolve_backend

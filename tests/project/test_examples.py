@@ -1,0 +1,91 @@
+import json
+import re
+import runpy
+import sys
+
+import pytest
+from support import oracle
+
+import torchra
+from torchra.io.tracers import sionna_check
+
+EXAMPLES = oracle.ROOT / "examples"
+
+
+def each(pattern):
+    files = sorted(EXAMPLES.glob(pattern))
+    assert files, pattern
+    return pytest.mark.parametrize("file", files, ids=lambda path: path.name)
+
+
+def run_script(path, arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [str(path), *arguments])
+    runpy.run_path(str(path), run_name="__main__")
+    return [
+        [float(number) for number in re.findall(r"\d+\.\d\d", line)] for line in capsys.readouterr().out.splitlines()
+    ]
+
+
+@each("*.py")
+def test_example_scripts(file, tmp_path, monkeypatch, capsys, request):
+    monkeypatch.chdir(tmp_path)
+    if file.name == "sionna_round_trip.py":
+        request.getfixturevalue("rt")
+        # The fixture has made the trial already.
+        monkeypatch.setattr(sionna_check, "_TRIAL", "")
+        _, aware, blind, unmoved = run_script(file, ["--drops", "1", "--samples", "50000"], monkeypatch, capsys)
+        assert aware[1] == pytest.approx(aware[0], rel=0.02)
+        assert aware[1] > max(blind[1], unmoved[1])
+    elif file.name.startswith("own_"):
+        # Their results are held against known answers in test_own_objects.py, so a little effort is enough here.
+        compare = torchra.compare
+        monkeypatch.setattr(torchra, "compare", lambda *given, **named: compare(*given, **named | {"effort": 0.02}))
+        assert any(len(numbers) >= 4 for numbers in run_script(file, [], monkeypatch, capsys))
+    else:
+        first, *_, last = run_script(file, [], monkeypatch, capsys)
+        assert last[0] > 2 * first[0]
+
+
+def test_the_example_that_traces_stops_with_the_cure_if_sionna_cannot(monkeypatch, capsys):
+    monkeypatch.setattr(sionna_check, "_TRIAL", "raise SystemExit('LLVM ERROR')")
+    with pytest.raises(SystemExit, match=r"LLVM ERROR.*libllvm19"):
+        run_script(EXAMPLES / "sionna_round_trip.py", [], monkeypatch, capsys)
+
+
+@each("*.toml")
+def test_example_scenarios(file):
+    problem = torchra.load_scenario(file)[:2]
+    oracle.assert_sound(problem, torchra.solve(problem, effort=0.1))
+
+
+def run_notebook(name, tmp_path, monkeypatch):
+    """The names that it defines. Its saved outputs, which the manual shows, must be those of a whole run."""
+    monkeypatch.chdir(tmp_path)
+    cells = json.loads((EXAMPLES / f"notebooks/{name}.ipynb").read_text(encoding="utf-8"))["cells"]
+    code, names = [cell for cell in cells if cell["cell_type"] == "code"], {"__name__": "__main__"}
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    for cell in code:
+        assert all(output["output_type"] != "error" and output.get("name") != "stderr" for output in cell["outputs"])
+        exec(compile("".join(cell["source"]), name, "exec"), names)
+    return names
+
+
+def means(results):
+    return {name: solution.wsr.mean().item() for name, solution in results.solutions.items()}
+
+
+def test_the_notebook_of_a_first_design(tmp_path, monkeypatch):
+    names = run_notebook("first_design", tmp_path, monkeypatch)
+    assert names["solution"].wsr.mean() > names["fair"].wsr.mean() and names["fair"].rates.std(1).max() < 1e-6
+
+
+def test_the_notebook_of_an_own_algorithm(tmp_path, monkeypatch):
+    names = run_notebook("own_algorithm", tmp_path, monkeypatch)
+    wsr = means(names["results"])
+    assert names["curve"][-1].value == pytest.approx(wsr["my_adam"], rel=1e-5)
+    assert names["curve"][0].value < wsr["my_adam"] < wsr["search"]
+
+
+def test_the_notebook_of_a_learned_geometry(tmp_path, monkeypatch):
+    wsr = means(run_notebook("learned_geometry", tmp_path, monkeypatch)["results"])
+    assert (wsr["search"] + wsr["unmoved"]) / 2 < wsr["predicted"] < wsr["search"]
