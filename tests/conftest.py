@@ -8,8 +8,8 @@ import torch
 from hypothesis import HealthCheck, settings
 from support import tracers
 
+from torchra.accelerator.backend import resolve_backend
 from torchra.cli import main
-from torchra.methods.backend import resolve_backend
 
 # The tests run in parallel processes.
 torch.set_num_threads(1)

@@ -12,8 +12,8 @@ from support.stages import problem_of, stage_of
 from torch.testing import assert_close
 
 import torchra
+from torchra.accelerator import lane_loss
 from torchra.kernels import compilation
-from torchra.methods.multistart import lane_loss
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 from torchra.model.antennas.patterns import SoftEdgePattern
 

@@ -14,10 +14,10 @@ from support.stages import problem_of, stage_of
 from torch.testing import assert_close
 
 import torchra
+from torchra.accelerator import lane_loss
 from torchra.formulations.fixed_precoder import FixedPrecoder
 from torchra.formulations.powers import CountedFullPowers, SumPower
 from torchra.formulations.sum_rate import DownlinkSumRate, SumRate
-from torchra.methods.multistart import lane_loss
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.channels.ray_channel import RayChannel

@@ -18,8 +18,8 @@ from numba.core import caching, event
 from support import oracle
 
 import torchra
+from torchra.accelerator import backend
 from torchra.kernels import compilation, loading
-from torchra.methods import backend
 
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="forks")
 

@@ -2,8 +2,8 @@
 
 import torch
 
+from torchra.accelerator.backend import kernels_can_run
 from torchra.errors import require
-from torchra.methods.backend import kernels_can_run
 from torchra.model.arguments import available_device
 from torchra.model.scenario import Scenario
 

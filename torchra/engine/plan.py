@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchra.accelerator.backend import resolve_backend, with_kernels
 from torchra.engine.contracts import check_model
 from torchra.engine.device import resolve_device
 from torchra.errors import InputError, require, require_choice
@@ -19,7 +20,6 @@ from torchra.formulations.formulation import Formulation
 from torchra.methods import tiles
 from torchra.methods.adam import Adam
 from torchra.methods.ao import AlternatingOptimization
-from torchra.methods.backend import resolve_backend, with_kernels
 from torchra.methods.closed_form import TwoUser
 from torchra.methods.method import FunctionMethod, Method
 from torchra.methods.monitor import Monitor

@@ -24,7 +24,7 @@ _MAX_STEP = 2.0
 def lbfgs_round(stage: Stage) -> LocalOptimizer:
     # The kernel puts rows side by side, and drops that share a variable are one long row.
     if stage.problem.batch.compiled and not stage.problem.shared:
-        from torchra.optim.compiled_lbfgs import manifold_has_kernel
+        from torchra.accelerator.compiled_lbfgs import manifold_has_kernel
 
         if all(manifold_has_kernel(parameter.manifold) for parameter in stage.loss.parameters.values()):  # type: ignore[attr-defined]
             return _CompiledRound(stage)
@@ -92,8 +92,8 @@ class _CompiledRound:
     converged: Tensor
 
     def __init__(self, stage: Stage) -> None:
-        from torchra.methods.multistart.lane_loss import lane_loss
-        from torchra.optim.compiled_lbfgs import CompiledLBFGS
+        from torchra.accelerator.compiled_lbfgs import CompiledLBFGS
+        from torchra.accelerator.lane_loss import lane_loss
 
         problem, self._parameters, (rates, settings) = stage.problem, stage.loss.parameters, _settings(stage)
         self.iterations = self._left = stage.rounds[stage.number].passes

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchra.accelerator.compiled_lbfgs import LaneLoss
 from torchra.kernels.layout import empty_lanes
 from torchra.model.geometry.angles import angles_to_pose, motor_axes
 from torchra.model.geometry.mount import angle_gradient
-from torchra.optim.compiled_lbfgs import LaneLoss
 
 
 class LossOfAngles:

@@ -63,7 +63,7 @@ def _load_kernels() -> _Fault | None:
 
 def _import_kernels() -> None:
     """This import reaches every kernel."""
-    import torchra.methods.multistart.lane_loss  # noqa: F401
+    import torchra.accelerator.lane_loss  # noqa: F401
 
 
 @functools.cache
@@ -74,7 +74,7 @@ def _warn_once(fault: _Fault) -> None:
 
 def with_kernels(batch: Batch) -> Batch:
     """`batch`, computing with the kernels wherever only first derivatives are asked for."""
-    from torchra.kernels.channel import CompiledRayChannel
+    from torchra.accelerator.channel import CompiledRayChannel
 
     model = channel_model(batch)
     return replace(batch, compiled=True, _model=model if own_channel_name(model) else CompiledRayChannel())

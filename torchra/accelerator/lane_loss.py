@@ -6,23 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchra.accelerator.channel import LaneChannel, channel_has_kernel
+from torchra.accelerator.compiled_lbfgs import LaneLoss
+from torchra.accelerator.lane_angles import LossOfAngles
+from torchra.accelerator.lane_rates import kernel_goal, lane_rates
 from torchra.formulations.dual import Dual
 from torchra.kernels import mmse
-from torchra.kernels.channel import LaneChannel, channel_has_kernel
 from torchra.kernels.lanes import WIDTH
 from torchra.kernels.layout import as_rows, lane_rows, to_lanes, to_rows
 from torchra.kernels.packed_rays import pack_rays
 from torchra.kernels.penalty import add_visibility_penalty
 from torchra.methods.multistart.candidates import count
 from torchra.methods.multistart.coordinates import has_angles
-from torchra.methods.multistart.lane_angles import LossOfAngles
-from torchra.methods.multistart.lane_rates import kernel_goal, lane_rates
 from torchra.methods.multistart.loss import MARGIN, BatchedLoss, penalty
 from torchra.model.batch import Batch
 from torchra.model.beamforming.objectives import weighted_sum_rate
 from torchra.model.geometry.pose import Pose
 from torchra.model.geometry.variable import Variable
-from torchra.optim.compiled_lbfgs import LaneLoss
 
 
 def lane_loss(loss: BatchedLoss) -> LaneLoss:
