@@ -24,7 +24,7 @@ plugins:
           options:
             extensions: [scripts/site/docstrings.py]
             docstring_style: null
-            filters: ["!^_", "^__call__$", "!^(terms|chunks|rows_of|for_scheme)$"]
+            filters: ["!^_", "^__call__$", "!^(terms|operations|chunks|rows_of|for_scheme)$"]
             heading_level: 1
             members_order: source
             merge_init_into_class: true

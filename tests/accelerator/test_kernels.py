@@ -3,7 +3,6 @@
 import subprocess
 import sys
 import threading
-from dataclasses import replace
 
 import pytest
 import torch
@@ -16,6 +15,7 @@ from torchra.accelerator import lane_loss
 from torchra.kernels import compilation
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 from torchra.model.antennas.patterns import SoftEdgePattern
+from torchra.model.batch import first_order
 
 SECTOR = str(oracle.ROOT / "examples/sector.msi")
 PANELS = {"array__shape": [2, 1], "array__panels": 3, "array__panel_radius_m": 0.3}
@@ -81,7 +81,7 @@ def channel_and_gradients(batch, geometry):
 def assert_same_channel(scenario, dtype=torch.float64, tolerance=1e-8, geometry=None, pattern=None):
     plain, compiled = (problem_of(scenario, name) for name in ("torch", "compiled"))
     geometry = geometry or {name: x[0] for name, x in plain.sample(1, informed=False).items() if name in plain.moving}
-    batches = plain.batch, replace(compiled.batch.to(dtype), analytic=True)
+    batches = plain.batch, first_order(compiled.batch.to(dtype))
     expected, found = (channel_and_gradients(b.with_pattern(pattern) if pattern else b, geometry) for b in batches)
     assert "RaySum" in found[0].grad_fn.name()
     for one, other in zip(found, expected, strict=True):

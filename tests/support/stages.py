@@ -1,10 +1,9 @@
 """Problems and rounds for the tests of the kernels."""
 
-from dataclasses import replace
-
 from torchra.engine.plan import make_plan
 from torchra.methods.multistart.loss import BatchedLoss
 from torchra.methods.multistart.rounds import Round, Stage
+from torchra.model.batch import first_order
 
 
 def problem_of(scenario, backend, **arguments):
@@ -13,5 +12,5 @@ def problem_of(scenario, backend, **arguments):
 
 def stage_of(problem, passes=1):
     starts, scale = problem.sample(7), problem.formulation.scale(problem.batch)
-    loss = BatchedLoss(problem, replace(problem.batch, analytic=True), problem.formulation, starts, scale, 10.0)
+    loss = BatchedLoss(problem, first_order(problem.batch), problem.formulation, starts, scale, 10.0)
     return Stage(problem, loss, [Round(7, passes)], 0, None)

@@ -1,18 +1,25 @@
-"""Choosing between the torch code and the compiled CPU kernels."""
+"""What the other packages ask of the accelerator. It imports Numba only when the kernels are used."""
 
 import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
+from torchra.accelerator.row_loss import RowLoss
 from torchra.errors import InputWarning, require, require_choice
 from torchra.kernels.loading import run_protected
-from torchra.model.batch import Batch, channel_model
-from torchra.model.channels.ray_channel import own_channel_name
+from torchra.model.batch import Batch, channel_model, drop_size
+from torchra.model.channels.ray_channel import is_built_in_channel
 from torchra.options import BACKENDS
 from torchra.out_of_memory import is_out_of_memory
+
+if TYPE_CHECKING:
+    from torchra.accelerator.compiled_lbfgs import CompiledLBFGS
+
+_KERNEL_SAVING = 8
 
 
 class _Fault(NamedTuple):
@@ -62,8 +69,7 @@ def _load_kernels() -> _Fault | None:
 
 
 def _import_kernels() -> None:
-    """This import reaches every kernel."""
-    import torchra.accelerator.lane_loss  # noqa: F401
+    """These imports reach every kernel."""
 
 
 @functools.cache
@@ -72,9 +78,37 @@ def _warn_once(fault: _Fault) -> None:
     warnings.warn(message, InputWarning, stacklevel=2)
 
 
-def with_kernels(batch: Batch) -> Batch:
-    """`batch`, computing with the kernels wherever only first derivatives are asked for."""
-    from torchra.accelerator.channel import CompiledRayChannel
+def for_backend(batch: Batch, backend: str) -> Batch:
+    """`batch`, which computes with the kernels of a resolved `backend` wherever first derivatives are enough."""
+    if backend != "compiled":
+        return batch
+    from torchra.accelerator.operations import COMPILED
 
-    model = channel_model(batch)
-    return replace(batch, compiled=True, _model=model if own_channel_name(model) else CompiledRayChannel())
+    return replace(batch, operations=batch.operations._replace(first_order=COMPILED))
+
+
+def working_size(batch: Batch) -> int:
+    """How many numbers the channel and the rates of one design hold at once."""
+    if _is_compiled(batch) and is_built_in_channel(channel_model(batch)):
+        # The kernels hold no terms, only channel matrices and the rays.
+        return drop_size(batch) // _KERNEL_SAVING + batch.array.element_pairs + 1
+    return drop_size(batch)
+
+
+def compiled_lbfgs(loss: RowLoss, rates: Sequence[float], **settings: Any) -> "CompiledLBFGS | None":
+    """The kernel of `RiemannianLBFGS` for the parameters of `loss`, or None if it cannot stand in."""
+    # The kernel puts rows side by side, and drops that share a variable are one long row.
+    if not _is_compiled(loss.batch) or loss.is_shared:
+        return None
+    from torchra.accelerator.compiled_lbfgs import CompiledLBFGS, manifold_has_kernel
+    from torchra.accelerator.lane_loss import lane_loss
+
+    parameters = list(loss.parameters.values())
+    if not all(manifold_has_kernel(parameter.manifold) for parameter in parameters):
+        return None
+    return CompiledLBFGS(parameters, rates, lane_loss(loss), **settings)
+
+
+def _is_compiled(batch: Batch) -> bool:
+    operations = batch.operations.first_order or batch.operations
+    return operations.name == "compiled" and batch.weights.device.type == "cpu"

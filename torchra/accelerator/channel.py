@@ -19,7 +19,7 @@ from torchra.model.antennas.patterns import CosinePattern, SoftEdgePattern, tr38
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.batch import Batch, channel_model, drop_size
 from torchra.model.beamforming.downlink import refuse_second_derivative
-from torchra.model.channels.ray_channel import RayChannel, is_built_in_channel
+from torchra.model.channels.ray_channel import analytic_sum_over_panels, is_built_in_channel
 
 _OPERATIONS_PER_TERM = 100
 # A block costs the same for one row as for 16. With this many terms in idle lanes, torch is faster.
@@ -31,19 +31,17 @@ _LARGEST_TABLE = 1 << 24
 _GEOMETRY = ("pose", "boresights", "positions")
 
 
-class CompiledRayChannel(RayChannel):
-    """Uses the kernel where the batch asks only for first derivatives, and where the kernel knows the pattern."""
-
-    def __call__(self, batch: Batch, geometry: Mapping[str, Tensor]) -> Tensor:
-        idle = len(batch) < WIDTH // 4 and WIDTH * drop_size(batch) > _MOST_IDLE_TERMS
-        if idle or not (batch.analytic and channel_has_kernel(batch)):
-            return super().__call__(batch, geometry)
-        positions = geometry.get("positions", batch.element_positions[None])
-        return _RaySum.apply(geometry["pose"], geometry["boresights"], positions, batch)
+def kernel_ray_sum(batch: Batch, pose: Tensor, boresights: Tensor, positions: Tensor) -> Tensor:
+    """`sum_over_panels`, by the kernel wherever that can stand in and is faster."""
+    idle = len(batch) < WIDTH // 4 and WIDTH * drop_size(batch) > _MOST_IDLE_TERMS
+    if idle or not channel_has_kernel(batch):
+        return analytic_sum_over_panels(batch, pose, boresights, positions)
+    return _RaySum.apply(pose, boresights, positions.reshape(-1, *positions.shape[-2:]), batch)
 
 
 def channel_has_kernel(batch: Batch) -> bool:
-    return batch.compiled and is_built_in_channel(channel_model(batch)) and _pattern_arguments(batch) is not None
+    on_cpu = batch.weights.device.type == "cpu"
+    return on_cpu and is_built_in_channel(channel_model(batch)) and _pattern_arguments(batch) is not None
 
 
 class LaneChannel:

@@ -1,4 +1,4 @@
-"""A `BatchedLoss` for the compiled L-BFGS, which keeps its rows in lanes."""
+"""A `RowLoss` for the compiled L-BFGS, which keeps its rows in lanes."""
 
 from functools import cached_property
 
@@ -9,37 +9,42 @@ from torch import Tensor
 from torchra.accelerator.channel import LaneChannel, channel_has_kernel
 from torchra.accelerator.compiled_lbfgs import LaneLoss
 from torchra.accelerator.lane_angles import LossOfAngles
-from torchra.accelerator.lane_rates import kernel_goal, lane_rates
+from torchra.accelerator.lane_rates import RATE_KERNELS, LaneRates
+from torchra.accelerator.operations import is_faster_than_torch
+from torchra.accelerator.row_loss import RowLoss
 from torchra.formulations.dual import Dual
-from torchra.kernels import mmse
 from torchra.kernels.lanes import WIDTH
 from torchra.kernels.layout import as_rows, lane_rows, to_lanes, to_rows
 from torchra.kernels.packed_rays import pack_rays
 from torchra.kernels.penalty import add_visibility_penalty
-from torchra.methods.multistart.candidates import count
-from torchra.methods.multistart.coordinates import has_angles
-from torchra.methods.multistart.loss import MARGIN, BatchedLoss, penalty
 from torchra.model.batch import Batch
 from torchra.model.beamforming.objectives import weighted_sum_rate
+from torchra.model.geometry.coordinates import has_angles
+from torchra.model.geometry.penalty import MARGIN, penalty
 from torchra.model.geometry.pose import Pose
 from torchra.model.geometry.variable import Variable
 
 
-def lane_loss(loss: BatchedLoss) -> LaneLoss:
-    batch, formulation = loss.batch, loss.formulation
-    fits = mmse.pays(count(loss.parameters) * len(batch) * batch.band.subcarriers, *batch.channel_shape[-2:])
-    goal = kernel_goal(formulation, batch) if fits and channel_has_kernel(batch) else None
+def lane_loss(loss: RowLoss) -> LaneLoss:
+    """`loss` wholly in lanes if its channel and its rates have kernels, and else by way of autograd."""
+    batch = loss.batch
+    rates = RATE_KERNELS.get(type(loss.formulation))
+    rows = loss.starts * len(batch) * batch.band.subcarriers
+    if rates is None or not channel_has_kernel(batch) or not is_faster_than_torch(rows, *batch.channel_shape[-2:]):
+        return _AutogradLoss(loss)
+    goal = rates.accepted_goal(loss.formulation, batch)
     if goal is None:
         return _AutogradLoss(loss)
+    in_lanes = _KernelLoss(loss, rates, goal)
     in_angles = [place for place, variable in enumerate(loss.variables.values()) if has_angles(variable)]
-    return LossOfAngles(_KernelLoss(loss, goal), in_angles) if in_angles else _KernelLoss(loss, goal)
+    return LossOfAngles(in_lanes, in_angles) if in_angles else in_lanes
 
 
 class _AutogradLoss:
     """Any loss, by way of rows."""
 
-    def __init__(self, loss: BatchedLoss) -> None:
-        self._loss, self._count = loss, count(loss.parameters) * len(loss.batch)
+    def __init__(self, loss: RowLoss) -> None:
+        self._loss, self._count = loss, loss.starts * len(loss.batch)
         self.rows, self.real = lane_rows(np.arange(self._count)), as_rows(loss.batch.weights).dtype
 
     def __call__(self, points: list[np.ndarray], gradients: list[np.ndarray]) -> np.ndarray:
@@ -55,12 +60,18 @@ class _AutogradLoss:
 class _KernelLoss:
     """The built-in channel and rates, with the chain rule written out, so that nothing leaves the lanes."""
 
-    def __init__(self, loss: BatchedLoss, goal: Dual) -> None:
+    def __init__(self, loss: RowLoss, rates: type[LaneRates], goal: Dual) -> None:
         batch = loss.batch.to(torch.float64) if goal.in_float64 else loss.batch
-        self._loss, self._batch, self._function = loss, batch, goal.function
-        self._count, rays = count(loss.parameters) * len(batch), pack_rays(batch, count(loss.parameters))
-        self.rows, self.real, self._drops = rays.rows, rays.rays.dtype, rays.rows % len(batch)
-        self._channel, self._rates = LaneChannel(batch, rays), lane_rates(loss.formulation, batch, self._lanes)
+        rays = pack_rays(batch, loss.starts)
+        self.rows = rays.rows
+        self.real = rays.rays.dtype
+        self._loss = loss
+        self._batch = batch
+        self._function = goal.function
+        self._count = loss.starts * len(batch)
+        self._drops = rays.rows % len(batch)
+        self._channel = LaneChannel(batch, rays)
+        self._rates = rates(loss.formulation, batch, self._lanes)
         held = {"positions": batch.element_positions[None], **loss.held}
         self._held = {name: self._lanes(values) for name, values in held.items()}
         self._h: np.ndarray | None = None

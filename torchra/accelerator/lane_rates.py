@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
 
+from torchra.formulations.capacity import DirtyPaper, SuccessiveCancellation
 from torchra.formulations.dual import Dual
 from torchra.formulations.fixed_precoder import ZF_LOADING, FixedPrecoder
 from torchra.formulations.formulation import Formulation
-from torchra.formulations.powers import FullPowers, SumPower
+from torchra.formulations.max_min import MaxMin
+from torchra.formulations.powers import CountedFullPowers, FullPowers, SumPower, UserPowers
+from torchra.formulations.sum_rate import DownlinkSumRate, SumRate
 from torchra.kernels.lanes import WIDTH
 from torchra.kernels.layout import empty_lanes
 from torchra.kernels.mmse import UplinkRates
@@ -23,10 +26,18 @@ ToLanes = Callable[[Tensor], np.ndarray]
 """Lays out values that have one row per drop."""
 # In radians.
 _PARALLEL = 1e-5
+_POWERS = (SumPower, UserPowers, FullPowers, CountedFullPowers)
 
 
 class LaneRates(Protocol):
     """Here each subcarrier is a block of its own."""
+
+    def __init__(self, formulation: Any, batch: Batch, lanes: ToLanes) -> None: ...
+
+    @staticmethod
+    def accepted_goal(formulation: Any, batch: Batch) -> Dual | None:
+        """What gives the function of the rates and the precision; None if the kernel does not cover these drops."""
+        ...
 
     def forward(self, channel: np.ndarray, design: Lanes) -> np.ndarray:
         """(blocks N, K, 16), from the `channel` (blocks N, K M 2, 16)."""
@@ -37,19 +48,6 @@ class LaneRates(Protocol):
         ...
 
 
-def kernel_goal(formulation: Formulation, batch: Batch) -> Dual | None:
-    """What gives the function of the rates, if the rates of `formulation` have a kernel."""
-    goal = formulation.goal if type(formulation) is FixedPrecoder else formulation
-    if not (isinstance(goal, Dual) and goal.is_built_in):
-        return None
-    if type(formulation) is FixedPrecoder:
-        users, elements = batch.channel_shape[-2:]
-        # The kernel works on a K x K matrix, and loses its digits if that is nearly singular.
-        singular = users > elements or (formulation.precoder == "zf" and _has_parallel_users(batch))
-        return None if singular and formulation.precoder != "mrt" else goal
-    return goal if goal.rates_have_kernel(batch) else None
-
-
 def _has_parallel_users(batch: Batch) -> bool:
     """Whether two users have the same strongest direction. Only then are channels dependent in every geometry."""
     directions, heard = batch.rays.strongest_directions().double(), batch.present & (batch.path_power() > 0)
@@ -57,14 +55,15 @@ def _has_parallel_users(batch: Batch) -> bool:
     return bool(((apart < _PARALLEL**2) & heard.unsqueeze(1) & heard.unsqueeze(2)).triu(1).any())
 
 
-def lane_rates(formulation: Formulation, batch: Batch, lanes: ToLanes) -> LaneRates:
-    if isinstance(formulation, FixedPrecoder):
-        return _FixedPrecoderRates(formulation, batch, lanes)
-    assert isinstance(formulation, Dual)
-    return _DualRates(formulation, batch, lanes)
-
-
 class _DualRates:
+    @staticmethod
+    def accepted_goal(formulation: Dual, batch: Batch) -> Dual | None:
+        powers = type(formulation.powers)
+        # The chain rule below has one amplitude for each stream, and equal weights if users are cancelled.
+        has_spectra = powers is UserPowers and batch.band.subcarriers > 1
+        is_unequal = formulation.cancels and bool((batch.present & (batch.weights == 0)).any())
+        return formulation if powers in _POWERS and not has_spectra and not is_unequal else None
+
     def __init__(self, formulation: Dual, batch: Batch, lanes: ToLanes) -> None:
         powers, (users, elements) = formulation.powers, batch.channel_shape[-2:]
         full = powers.amplitudes(batch, {}) if isinstance(powers, FullPowers) else batch.band.spread(batch.weights > 0)
@@ -95,6 +94,15 @@ def _inner(a: np.ndarray | float, b: np.ndarray | float) -> np.ndarray:
 
 
 class _FixedPrecoderRates:
+    @staticmethod
+    def accepted_goal(formulation: FixedPrecoder, batch: Batch) -> Dual | None:
+        goal = formulation.goal
+        users, elements = batch.channel_shape[-2:]
+        # The kernel works on a K x K matrix, and loses its digits if that is nearly singular.
+        singular = users > elements or (formulation.precoder == "zf" and _has_parallel_users(batch))
+        is_known = type(goal) in RATE_KERNELS and type(goal.powers) in _POWERS
+        return goal if is_known and (formulation.precoder == "mrt" or not singular) else None
+
     def __init__(self, formulation: FixedPrecoder, batch: Batch, lanes: ToLanes) -> None:
         users, elements = batch.channel_shape[-2:]
         shares = lanes(formulation.goal.powers.amplitudes(batch, {}).square().expand(batch.channel_shape[:-1]))
@@ -108,3 +116,15 @@ class _FixedPrecoderRates:
     def backward(self, grad_rates: np.ndarray, channel: np.ndarray | None, grads: Lanes) -> None:
         if channel is not None:
             self._kernel.backward(grad_rates, channel)
+
+
+RATE_KERNELS: dict[type[Formulation], type[LaneRates]] = {
+    Dual: _DualRates,
+    SumRate: _DualRates,
+    DownlinkSumRate: _DualRates,
+    MaxMin: _DualRates,
+    DirtyPaper: _DualRates,
+    SuccessiveCancellation: _DualRates,
+    FixedPrecoder: _FixedPrecoderRates,
+}
+"""By exact type: a subclass may compute anything, so it runs its own code."""

@@ -141,7 +141,6 @@ def _warm_up(plan: Plan) -> None:
     with torch.enable_grad():
         probe.sum().backward()
     # The default solve needs no optimizer of torch's, and starts much sooner without one.
-    usual = plan.settings["method"] == "search" and plan.settings["backend"] == "compiled"
-    if not (usual and plan.moved and not plan.shared):
+    if not (plan.runs_compiled_search and plan.moved and not plan.shared):
         probe.backward(torch.ones_like(probe))
         torch.optim.SGD([probe]).step()

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchra.accelerator.backend import resolve_backend, with_kernels
+from torchra.accelerator.backend import for_backend, resolve_backend
 from torchra.engine.contracts import check_model
 from torchra.engine.device import resolve_device
 from torchra.errors import InputError, require, require_choice
@@ -52,12 +52,16 @@ _TRIAL_DROPS = 3
 
 @dataclass(frozen=True)
 class Plan:
-    """moved, shared: sets of the geometry's variables.
+    """The checked arguments of `torchra.solve`.
 
-    settings: the arguments of `torchra.solve` that give this plan, as JSON values. A user's method or formulation
-        reads "module:Name", and any other function "custom".
-    chunk_drops: the most drops in one problem, or None to follow the memory.
-    differentiable: False if a user's channel or formulation has no gradient.
+    Attributes:
+        moved: The variables of the geometry that may move.
+        shared: Those of them that have one value for all drops.
+        has_own_objective: Whether the objective or the formulation is a user's code.
+        settings: The record of the arguments, as JSON values. A user's method or formulation reads "module:Name", and
+            any other function "custom".
+        chunk_drops: The most drops in one problem, or None to follow the memory.
+        differentiable: False if a user's channel or formulation has no gradient.
     """
 
     method: Method
@@ -66,6 +70,10 @@ class Plan:
     shared: frozenset[str]
     device: torch.device
     dtype: torch.dtype
+    backend: str
+    effort: float
+    seed: int
+    has_own_objective: bool
     settings: dict[str, Any]
     chunk_drops: int | None = None
     differentiable: bool = True
@@ -74,13 +82,17 @@ class Plan:
     def objective_name(self) -> str:
         return (self.settings["formulation"] or self.settings["objective"]).rpartition(":")[2]
 
+    @property
+    def runs_compiled_search(self) -> bool:
+        return type(self.method) is Search and self.backend == "compiled"
+
     def drops_at_once(self, scenario: Scenario) -> int:
         """The most drops that the method gets in one problem."""
         if self.shared or len(scenario) == 1:
             return len(scenario)
         if self.chunk_drops:
             return self.chunk_drops
-        drop, population = self.problem(scenario[:1]), self.method.population(self.settings["effort"])
+        drop, population = self.problem(scenario[:1]), self.method.population(self.effort)
         most = tiles.chunk_drops(drop.batch, drop.variables, population, self.device)
         if len(scenario) <= most or not self.is_thread_safe(scenario):
             return most
@@ -89,10 +101,9 @@ class Plan:
 
     def is_thread_safe(self, scenario: Scenario) -> bool:
         """Whether chunks may run side by side: the work is in the kernels, and none of it is a user's code."""
-        settings = self.settings
         return (
-            (settings["method"], settings["backend"], settings["formulation"]) == ("search", "compiled", None)
-            and settings["objective"] != "custom"
+            self.runs_compiled_search
+            and not self.has_own_objective
             and own_channel_name(scenario.channel) is None
             and is_built_in(scenario.array.pattern)
         )
@@ -101,8 +112,7 @@ class Plan:
         self, chunk: Scenario, start: Mapping[str, Tensor] | None = None, monitor: Monitor | None = None
     ) -> Problem:
         """The problem of `chunk` in float64. `start` (D or 1, ...) replaces unmoved values of the geometry."""
-        batch = chunk.batch(self.device)
-        batch = with_kernels(batch) if self.settings["backend"] == "compiled" else batch
+        batch = for_backend(chunk.batch(self.device), self.backend)
         batch, initial = replace(batch, weights=batch.counted_weights()), {}
         free = {name: v for name, v in batch.variables.items() if name in self.moved and v.can_move}
         shared = self.shared & free.keys()
@@ -110,8 +120,7 @@ class Plan:
             values = start[name].to(batch.weights) if start and name in start else variable.unmoved(batch)
             values = values[:1] if name in shared else values.expand(len(batch), *variable.shape)
             initial[name] = variable.project(batch, values) if name in free else values
-        effort, seed = self.settings["effort"], self.settings["seed"]
-        geometry = Problem(batch, self.formulation, free, shared, initial, effort, seed, monitor or Monitor())
+        geometry = Problem(batch, self.formulation, free, shared, initial, self.effort, self.seed, monitor or Monitor())
         return geometry.with_formulation(self.formulation)
 
 
@@ -171,6 +180,7 @@ def make_plan(
     if chunk_drops is not None:
         require(isinstance(chunk_drops, Integral) and chunk_drops >= 1, "chunk_drops must be a whole number from 1")
         require(share is None, "drops that share a design are solved together; leave out --chunk-drops")
+    backend = resolve_backend(backend, place)
     settings = {
         "method": name,
         "scheme": scheme,
@@ -182,11 +192,24 @@ def make_plan(
         "seed": int(seed),
         "device": str(place),
         "dtype": precision,
-        "backend": resolve_backend(backend, place),
+        "backend": backend,
         "options": {key: as_json(value) for key, value in constants.items()},
     }
-    plan = Plan(solver, chosen, moved, shared & moved, place, _DTYPES[precision], settings, chunk_drops)
-    return _checked(plan, scenario.for_scheme(scheme), given)
+    plan = Plan(
+        method=solver,
+        formulation=chosen,
+        moved=moved,
+        shared=shared & moved,
+        device=place,
+        dtype=_DTYPES[precision],
+        backend=backend,
+        effort=float(effort),
+        seed=int(seed),
+        has_own_objective=formulation is not None or callable(objective),
+        settings=settings,
+        chunk_drops=chunk_drops,
+    )
+    return _checked(plan, scenario.for_scheme(scheme), given, formulation is not None)
 
 
 def make_method(method: Any, options: Mapping[str, Any] | None) -> tuple[Method, str, dict[str, Any]]:
@@ -208,7 +231,7 @@ def as_json(value: Any) -> Any:
         return "custom"
 
 
-def _checked(plan: Plan, scenario: Scenario, given: Collection[str]) -> Plan:
+def _checked(plan: Plan, scenario: Scenario, given: Collection[str], has_own_formulation: bool) -> Plan:
     """Finds what would stop the solve later: a broken contract, an infeasible drop, or a method's refusal."""
     try:
         for chunk in [scenario] if plan.shared else scenario.chunks():
@@ -225,7 +248,7 @@ def _checked(plan: Plan, scenario: Scenario, given: Collection[str]) -> Plan:
             _require_unmoved_pose_on_mount(scenario)
     except InputError as error:
         raise type(error)(f"{scenario.origin}: {error}") from None
-    if plan.settings["formulation"] is None and own_channel_name(scenario.channel) is None:
+    if not has_own_formulation and own_channel_name(scenario.channel) is None:
         return plan
     trial = replace(plan, shared=frozenset()).problem(scenario[:_TRIAL_DROPS])
     return replace(plan, differentiable=check_model(trial, plan.method.uses_gradients))

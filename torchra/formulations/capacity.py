@@ -27,10 +27,10 @@ from torchra.model.scenario import Scenario
 
 def capacity(scenario: Scenario) -> Formulation:
     if not isinstance(link := scenario.link, Uplink):
-        return _DirtyPaper(SumPower())
+        return DirtyPaper(SumPower())
     # More power never lowers the sum of the rates, so only its spread over a band is left to choose.
     known = link.power_control and not scenario.band.axis
-    return _SuccessiveCancellation(CountedFullPowers() if known else powers_of(link))
+    return SuccessiveCancellation(CountedFullPowers() if known else powers_of(link))
 
 
 class _Capacity(SumRate):
@@ -66,7 +66,7 @@ class _Capacity(SumRate):
         return self
 
 
-class _DirtyPaper(_Capacity):
+class DirtyPaper(_Capacity):
     def uplink_rates(self, batch: Batch, channel: Tensor, amplitudes: Tensor) -> Tensor:
         return successive_rates(channel, amplitudes * batch.band.spread(batch.weights > 0))
 
@@ -77,7 +77,7 @@ class _DirtyPaper(_Capacity):
         return beams * math.sqrt(batch.power)
 
 
-class _SuccessiveCancellation(_Capacity):
+class SuccessiveCancellation(_Capacity):
     def uplink_rates(self, batch: Batch, channel: Tensor, amplitudes: Tensor) -> Tensor:
         return successive_rates(channel.flip(-2), amplitudes.flip(-1)).flip(-1)
 

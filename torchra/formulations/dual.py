@@ -15,7 +15,7 @@ from torchra.formulations.formulation import Formulation
 from torchra.formulations.powers import Powers, SumPower, switched_users
 from torchra.formulations.primal import Primal
 from torchra.model.batch import Batch
-from torchra.model.beamforming.duality import mmse_rates, mmse_receivers
+from torchra.model.beamforming.duality import mmse_receivers
 from torchra.model.beamforming.objectives import Objective, mean_slope
 from torchra.model.geometry.variable import Values, Variable
 from torchra.user_code import has_built_in_type
@@ -45,7 +45,7 @@ class Dual(Formulation):
 
     @property
     def is_built_in(self) -> bool:
-        """Whether no part is a user's subclass, so that kernels and other shortcuts give what its own code would."""
+        """Whether no part is a user's subclass, so that a shortcut gives what its own code would."""
         return has_built_in_type(self) and has_built_in_type(self.powers)
 
     def variables(self, batch: Batch) -> Sequence[Variable]:
@@ -65,16 +65,7 @@ class Dual(Formulation):
 
     def uplink_rates(self, batch: Batch, channel: Tensor, amplitudes: Tensor) -> Tensor:
         """(D, [N,] K), for `amplitudes` in units of the noise's."""
-        if batch.compiled and batch.analytic:
-            from torchra.kernels import mmse
-
-            return mmse.mmse_rates(channel, amplitudes)
-        return mmse_rates(channel, amplitudes, analytic=batch.analytic)
-
-    def rates_have_kernel(self, batch: Batch) -> bool:
-        """Whether the kernels' chain rule covers it: one amplitude per stream, and equal weights if it cancels."""
-        spectra = bool(batch.band.axis) and self.powers.adjustable and not isinstance(self.powers, SumPower)
-        return not spectra and not (self.cancels and bool((batch.present & (batch.weights == 0)).any()))
+        return batch.operations.mmse_rates(channel, amplitudes)
 
     def value(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
         return self.function(self.inner_rates(batch, channel, design), batch.weights)

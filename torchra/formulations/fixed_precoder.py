@@ -13,7 +13,7 @@ from torchra.formulations.formulation import Formulation
 from torchra.formulations.powers import CountedFullPowers, FullPowers, Powers
 from torchra.linear_algebra import inverse
 from torchra.model.batch import Batch
-from torchra.model.beamforming.downlink import normalize, rates, squared_magnitude
+from torchra.model.beamforming.downlink import normalize, squared_magnitude
 from torchra.model.beamforming.links import Link, Uplink, with_powers
 from torchra.model.beamforming.precoding import mrt, rzf, zf
 
@@ -91,7 +91,7 @@ class FixedPrecoder(Formulation):
         receivers, amplitudes = beams * (lengths + (lengths == 0)).rsqrt(), powers.sqrt().unsqueeze(-2)
         uplink = isinstance(batch.link, Uplink)
         left, right = (receivers.mT, channel.mT * amplitudes) if uplink else (channel, receivers * amplitudes)
-        return batch.band.mean(rates(left, right, 1.0, analytic=batch.analytic))
+        return batch.band.mean(batch.operations.rates(left, right, 1.0))
 
     def objective(self, batch: Batch, rates: Tensor, design: Mapping[str, Tensor]) -> Tensor:
         return self.goal.objective(batch, rates, design)

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputError
-from torchra.model.batch import Batch
-from torchra.model.beamforming.downlink import rates
+from torchra.model.batch import Batch, link_rates
 from torchra.model.geometry.variable import Values, Variable
 from torchra.model.solution import WSR_LABEL
 from torchra.user_code import object_name
@@ -50,9 +49,7 @@ class Formulation:
 
     def rates(self, batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor:
         """(D, K) in bit/s/Hz. By default each user treats the other streams as noise."""
-        return batch.band.mean(
-            rates(*batch.link.as_downlink(channel, beamformers), batch.noise, analytic=batch.analytic)
-        )
+        return link_rates(batch, channel, beamformers)
 
     def objective(self, batch: Batch, rates: Tensor, design: Mapping[str, Tensor]) -> Tensor:
         """(D,): the result that is reported, of which more is better; by default the weighted sum rate.

@@ -1,27 +1,14 @@
 """The kernels of `model.beamforming.duality.mmse_rates` and `cancellation.successive_rates`, and of their gradients."""
 
 import math
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchra.kernels.compilation import kernel
 from torchra.kernels.functions import scratch
 from torchra.kernels.lanes import WIDTH, accumulate, load, store, where, zero_like
-from torchra.kernels.layout import empty_lanes, lane_rows, to_lanes, to_rows
+from torchra.kernels.layout import empty_lanes
 from torchra.kernels.matrices import invert
-from torchra.model.beamforming import duality
-from torchra.model.beamforming.downlink import refuse_second_derivative
-
-# Beyond this many products per row, LAPACK and BLAS are faster; with idle lanes, they are much sooner.
-_MOST_PRODUCTS, _MOST_PRODUCTS_IF_FEW_ROWS = 40_000, 3_000
-
-
-def pays(rows: int, users: int, elements: int) -> bool:
-    """Whether the kernels are faster than torch for matrices of this size."""
-    return users * users * max(users, elements) <= (_MOST_PRODUCTS_IF_FEW_ROWS if rows < WIDTH // 4 else _MOST_PRODUCTS)
 
 
 class UplinkRates:
@@ -48,32 +35,6 @@ class UplinkRates:
         grad_amplitudes = np.empty_like(self._errors)
         _gradients(*self._head, *self._inputs, self._matrices, grad_rates, grad_channel, grad_amplitudes)
         return grad_amplitudes
-
-
-def mmse_rates(channel: Tensor, amplitudes: Tensor) -> Tensor:
-    """Rates (..., K) for `channel` (..., K, M) and `amplitudes` (..., K), with first derivatives."""
-    if not pays(amplitudes.shape[:-1].numel(), *channel.shape[-2:]):
-        return duality.mmse_rates(channel, amplitudes, analytic=True)
-    return _MmseRates.apply(channel.flatten(0, -3), amplitudes.flatten(0, -2)).view(amplitudes.shape)
-
-
-class _MmseRates(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        ctx.rows, ctx.shape = lane_rows(np.arange(len(channel))), channel.shape
-        ctx.channel = to_lanes(channel, ctx.rows)
-        ctx.rates = UplinkRates(ctx.channel.dtype, len(ctx.rows), *channel.shape[1:])
-        return to_rows(ctx.rates.forward(ctx.channel, to_lanes(amplitudes, ctx.rows)), ctx.rows, len(channel))
-
-    @staticmethod
-    def backward(ctx: Any, grad_rates: Tensor) -> tuple[Tensor | None, Tensor]:
-        refuse_second_derivative()
-        needed, count = ctx.needs_input_grad[0], len(grad_rates)
-        grad_channel = empty_lanes(ctx.channel.dtype, len(ctx.rows), ctx.channel.shape[1] * needed)
-        grad_amplitudes = to_rows(ctx.rates.backward(to_lanes(grad_rates, ctx.rows), grad_channel), ctx.rows, count)
-        if not needed:
-            return None, grad_amplitudes
-        return torch.view_as_complex(to_rows(grad_channel, ctx.rows, count).view(*ctx.shape, 2)), grad_amplitudes
 
 
 @kernel("boolean, " + ", ".join(["{}[:,:,::1]"] * 4))

@@ -127,7 +127,7 @@ class TorchRound:
                 norm = parameter.grad.reshape(*parameter.shape[:2], -1).norm(dim=-1) / _LARGEST_GRADIENT
                 parameter.grad.div_(per_row(norm.clamp_min(1), parameter))
             if not self._knows_manifolds:
-                parameter.grad.copy_(parameter.manifold.egrad2rgrad(parameter, parameter.grad))  # type: ignore[attr-defined]
+                parameter.grad.copy_(parameter.manifold.egrad2rgrad(parameter, parameter.grad))
         return loss if isinstance(self._optimizer, RowOptimizer) else loss.sum()
 
     @torch.no_grad()
@@ -135,4 +135,4 @@ class TorchRound:
         """An optimizer that steps off the manifolds is put back on them, which makes it a projected method."""
         if not self._knows_manifolds:
             for parameter in self._parameters:
-                parameter.proj_()  # type: ignore[attr-defined]
+                parameter.proj_()

@@ -16,7 +16,7 @@ from torchra.methods.method import Method
 from torchra.methods.multistart.optimize import stop_reasons
 from torchra.methods.paper_problem import require_paper_problem
 from torchra.methods.problem import Problem, scaled
-from torchra.model.beamforming.downlink import rates
+from torchra.model.batch import first_order, link_rates
 from torchra.model.beamforming.objectives import relative_weights
 from torchra.model.beamforming.precoding import mrt, rzf
 from torchra.model.geometry.panels import clear_of_others
@@ -42,7 +42,7 @@ class AlternatingOptimization(Method):
 
     def __call__(self, problem: Problem) -> Values:
         options = self.options
-        batch = replace(problem.batch, weights=relative_weights(problem.batch.weights), analytic=True)
+        batch = first_order(replace(problem.batch, weights=relative_weights(problem.batch.weights)))
         start = problem.initial | problem.aimed(geometry=options.start == "aimed")
         beams = mrt(problem.channel(start), batch.power).contiguous()
         array, several = batch.array, batch.array.panels > 1
@@ -57,7 +57,7 @@ class AlternatingOptimization(Method):
 
         def objective() -> Tensor:
             moved = geometry()
-            wsr = batch.wsr(rates(batch.channel_of(moved), beams, batch.noise, analytic=True))
+            wsr = batch.wsr(link_rates(batch, batch.channel_of(moved), beams))
             if not several or array.min_panel_angle <= math.pi / 2:
                 return wsr
             # Beyond 90 degrees no half-space keeps the panels apart, so the line search must.

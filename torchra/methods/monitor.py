@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchra.formulations.formulation import Formulation
 from torchra.methods.tiles import map_rows
-from torchra.model.batch import Batch
+from torchra.model.batch import Batch, first_order
 from torchra.model.beamforming.downlink import pair_correlation
 from torchra.model.geometry.variable import Values
 from torchra.model.solution import Observer, Progress
@@ -82,7 +82,7 @@ class Monitor:
         exact = {
             name: x.detach().to(torch.complex128 if x.is_complex() else torch.float64) for name, x in designs.items()
         }
-        columns = map_rows(measure, replace(batch, analytic=True), exact, len(moments))
+        columns = map_rows(measure, first_order(batch), exact, len(moments))
         for index, moment in enumerate(moments):
             self.iteration, self._state = moment.iteration, {name: values[index] for name, values in columns.items()}
             self.tell(moment.fraction, moment.time)

@@ -15,7 +15,7 @@ from torchra.methods.monitor import Moment, Monitor
 from torchra.methods.sampling import draw_starts
 from torchra.methods.tiles import map_rows
 from torchra.model.arguments import as_tensor
-from torchra.model.batch import Batch
+from torchra.model.batch import Batch, first_order
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.channels.preparation import declared_variables
 from torchra.model.geometry.variable import Values, Variable
@@ -142,7 +142,7 @@ class Problem:
         quick = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
 
         def value(batch: Batch, rows: Values) -> Tensor:
-            batch = replace(batch, analytic=True) if quick else batch
+            batch = first_order(batch) if quick else batch
             return self.formulation.value(batch, batch.channel_of(rows), rows)
 
         return self._map(value, design)

@@ -6,14 +6,13 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from torchra.model.batch import Batch, channel_model, drop_size
-from torchra.model.channels.ray_channel import own_channel_name
+from torchra.accelerator.backend import working_size
+from torchra.model.batch import Batch, drop_size
 from torchra.model.chunks import chunk_terms, even_slices, memory_budget
 from torchra.model.geometry.variable import Values, Variable
 
 # A problem fills at most 1 / _TILE_SHARE of a tile with one design per drop, and about this many tiles with all.
 _TILE_SHARE, _TILES_PER_PASS = 4, 6
-_KERNEL_SAVING = 8
 # For one coordinate of one design: L-BFGS holds about 24 vectors with its history, and a hard problem gets twice
 # the usual starts, in float32.
 _STATE_BYTES = 24 * 8
@@ -21,11 +20,7 @@ _STATE_BYTES = 24 * 8
 
 def tile_rows(batch: Batch) -> int:
     """How many designs are worked on at once."""
-    size = drop_size(batch)
-    if batch.compiled and own_channel_name(channel_model(batch)) is None:
-        # The kernels hold no terms, only channel matrices and the rays.
-        size = size // _KERNEL_SAVING + batch.array.element_pairs + 1
-    return max(1, chunk_terms(batch.weights.device) // size)
+    return max(1, chunk_terms(batch.weights.device) // working_size(batch))
 
 
 def map_rows(

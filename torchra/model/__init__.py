@@ -4,7 +4,7 @@ from torchra.model.antennas.patterns import CosinePattern, tr38901
 from torchra.model.batch import Batch
 from torchra.model.beamforming.downlink import correlation, rates
 from torchra.model.beamforming.precoding import mrt, rzf, water_fill, zf
-from torchra.model.channels.ray_channel import ray_channel
+from torchra.model.channels.ray_channel import line_of_sight, ray_channel
 from torchra.model.design import Design
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "CosinePattern",
     "Design",
     "correlation",
+    "line_of_sight",
     "mrt",
     "rates",
     "ray_channel",

@@ -12,13 +12,13 @@ from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.pattern_check import with_checked_gradient
 from torchra.model.antennas.patterns import Pattern
 from torchra.model.arguments import as_tensor, available_device
-from torchra.model.beamforming.downlink import rates
 from torchra.model.beamforming.links import Link
 from torchra.model.channels.band import Band
 from torchra.model.channels.channel import Channel, checked_call
 from torchra.model.channels.propagation import Rays
 from torchra.model.channels.ray_channel import is_built_in_channel
 from torchra.model.geometry.variable import Values, Variable
+from torchra.model.operations import DEFINITIONS, Operations
 from torchra.model.randomness import numbered_uniforms, to_gaussian
 
 _PER_DROP = ("user_positions", "user_directions", "weights", "present", "drop_numbers", "_path_power")
@@ -39,8 +39,6 @@ class Batch:
     link: its `name` is "downlink" or "uplink".
     variables: the parts of the geometry, by name.
     data: what the channel model's `prepare` gave, with one row per drop.
-    analytic: whether to use the paper's gradients, which are faster but give first derivatives by `backward` only.
-    compiled: whether those are computed by the CPU kernels.
     """
 
     array: PlanarArray
@@ -58,8 +56,7 @@ class Batch:
     _model: Channel
     variables: Mapping[str, Variable]
     data: Mapping[str, Tensor] = field(default_factory=dict)
-    analytic: bool = False
-    compiled: bool = False
+    operations: Operations = DEFINITIONS
     _path_power: Tensor | None = None
 
     def __len__(self) -> int:
@@ -89,7 +86,7 @@ class Batch:
         for name in others:
             if name not in self.variables:
                 raise InputError(f"there is no variable '{name}'; {suggestion(name, self.variables)}")
-        batch = replace(self, analytic=True) if analytic else self
+        batch = first_order(self) if analytic else self
         return batch.channel_of({"pose": pose, "boresights": boresights, **others})
 
     def channel_of(self, design: Mapping[str, Tensor]) -> Tensor:
@@ -124,10 +121,8 @@ class Batch:
 
         In the uplink, column k is the receiver of user k, and its squared length is that user's power.
         """
-        channel = self.channel(pose, boresights, analytic=analytic, **others)
-        return self.band.mean(
-            rates(*self.link.as_downlink(channel, beamformers), self.noise, analytic=analytic or self.analytic)
-        )
+        batch = first_order(self) if analytic else self
+        return link_rates(batch, self.channel(pose, boresights, analytic=analytic, **others), beamformers)
 
     def wsr(self, user_rates: Tensor) -> Tensor:
         """The weighted sum (..., D) of `user_rates` (..., D, K)."""
@@ -194,8 +189,7 @@ class Batch:
             return values.to(device, kind)
 
         moved = self._changed(self.rays.to(device, dtype), convert)
-        moved = replace(moved, element_positions=convert(self.element_positions))
-        return moved if device.type == "cpu" else replace(moved, compiled=False)
+        return replace(moved, element_positions=convert(self.element_positions))
 
     def with_pattern(self, pattern: Pattern) -> "Batch":
         """The same drops with other elements: `pattern` maps directions (..., 3) to power gains (...)."""
@@ -205,12 +199,23 @@ class Batch:
         return replace(self, array=replace(self.array, pattern=pattern))
 
 
+def first_order(batch: Batch) -> Batch:
+    """`batch` for a caller that needs at most first derivatives, by `backward`. It computes faster."""
+    return replace(batch, operations=batch.operations.first_order or batch.operations)
+
+
+def link_rates(batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor:
+    """(D, K) in bit/s/Hz, if each stream is decoded with all others as noise."""
+    return batch.band.mean(batch.operations.rates(*batch.link.as_downlink(channel, beamformers), batch.noise))
+
+
 def drop_size(batch: Batch) -> int:
+    return drop_terms(batch.array, batch.band, batch.weights.shape[1], batch.rays.direction.shape[1])
+
+
+def drop_terms(array: PlanarArray, band: Band, users: int, rays: int) -> int:
     """The numbers in the largest tensor of one drop's channel and rates: the measure by which work is cut up."""
-    return (
-        max(batch.channel_shape[-2:]) * batch.rays.direction.shape[1] * batch.band.subcarriers
-        + batch.array.element_pairs
-    )
+    return max(array.elements, users) * rays * band.subcarriers + array.element_pairs
 
 
 def channel_model(batch: Batch) -> Channel:

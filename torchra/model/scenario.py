@@ -10,7 +10,7 @@ from torchra.errors import require
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.pattern_check import checked_pattern
 from torchra.model.antennas.patterns import CosinePattern, Pattern
-from torchra.model.batch import Batch
+from torchra.model.batch import Batch, drop_terms
 from torchra.model.beamforming.links import Downlink, Link
 from torchra.model.channels.band import Band
 from torchra.model.channels.channel import Channel, as_channel_model
@@ -59,11 +59,8 @@ class Scenario:
 
     @property
     def terms(self) -> int:
-        """Numbers in the largest tensor of one drop's channel and rates: the measure by which work is cut up."""
-        return (
-            max(self.array.elements, self.users) * self.drops.ray_count * self.band.subcarriers
-            + self.array.element_pairs
-        )
+        """See `drop_terms`."""
+        return drop_terms(self.array, self.band, self.users, self.drops.ray_count)
 
     def batch(self, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64) -> Batch:
         """All drops as working tensors."""

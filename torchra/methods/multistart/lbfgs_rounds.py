@@ -2,17 +2,20 @@
 
 import math
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchra.methods.multistart.candidates import count as count_starts
+from torchra.accelerator.backend import compiled_lbfgs
 from torchra.methods.multistart.rounds import PASSES_PER_POINT, LocalOptimizer, Stage
 from torchra.model.geometry.variable import Values
 from torchra.optim.lbfgs import RiemannianLBFGS, inherit_rows
 from torchra.optim.product import RowProduct
+
+if TYPE_CHECKING:
+    from torchra.accelerator.compiled_lbfgs import CompiledLBFGS
 
 _PASSES_PER_REPORT, _COMPILED_PASSES_PER_REPORT = 12, 48
 # In bit/s/Hz at effort 1. A fixed geometry is the benchmark of others, and its passes are cheap.
@@ -22,13 +25,9 @@ _MAX_STEP = 2.0
 
 
 def lbfgs_round(stage: Stage) -> LocalOptimizer:
-    # The kernel puts rows side by side, and drops that share a variable are one long row.
-    if stage.problem.batch.compiled and not stage.problem.shared:
-        from torchra.accelerator.compiled_lbfgs import manifold_has_kernel
-
-        if all(manifold_has_kernel(parameter.manifold) for parameter in stage.loss.parameters.values()):  # type: ignore[attr-defined]
-            return _CompiledRound(stage)
-    return _TorchRound(stage)
+    rates, settings = _settings(stage)
+    kernel = compiled_lbfgs(stage.loss, rates, **settings)
+    return _TorchRound(stage, rates, settings) if kernel is None else _CompiledRound(stage, kernel)
 
 
 def _settings(stage: Stage) -> tuple[list[float], dict[str, Any]]:
@@ -49,8 +48,8 @@ class _TorchRound:
     loss: Tensor
     converged: Tensor
 
-    def __init__(self, stage: Stage) -> None:
-        self._batched_loss, (rates, settings) = stage.loss, _settings(stage)
+    def __init__(self, stage: Stage, rates: list[float], settings: dict[str, Any]) -> None:
+        self._batched_loss = stage.loss
         self.iterations = self._left = stage.rounds[stage.number].passes
         parameters = list(stage.loss.parameters.values())
         groups = [{"params": [parameter], "lr": rate} for parameter, rate in zip(parameters, rates, strict=True)]
@@ -91,15 +90,12 @@ class _CompiledRound:
     loss: Tensor
     converged: Tensor
 
-    def __init__(self, stage: Stage) -> None:
-        from torchra.accelerator.compiled_lbfgs import CompiledLBFGS
-        from torchra.accelerator.lane_loss import lane_loss
-
-        problem, self._parameters, (rates, settings) = stage.problem, stage.loss.parameters, _settings(stage)
+    def __init__(self, stage: Stage, optimizer: "CompiledLBFGS") -> None:
+        self._optimizer = optimizer
+        self._parameters = stage.loss.parameters
         self.iterations = self._left = stage.rounds[stage.number].passes
-        self._shape = (count_starts(self._parameters), len(problem))
-        parameters, self._observed = list(self._parameters.values()), problem.monitor.observer is not None
-        self._optimizer = CompiledLBFGS(parameters, rates, lane_loss(stage.loss), **settings)
+        self._shape = (stage.loss.starts, len(stage.problem))
+        self._observed = stage.problem.monitor.observer is not None
         self._passes: list[tuple[float, np.ndarray]] = []
         if stage.warm_state is not None:
             previous, rows = stage.warm_state

@@ -2,22 +2,20 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchra.formulations.formulation import Formulation
 from torchra.methods.multistart.candidates import count
-from torchra.methods.multistart.coordinates import as_design, as_parameter
 from torchra.methods.problem import Problem
 from torchra.methods.tiles import tile_rows
 from torchra.model.batch import Batch
 from torchra.model.chunks import even_slices
-from torchra.model.geometry.variable import Values, Variable
-
-# The penalty begins this far before a constraint is broken.
-MARGIN = 1e-3
+from torchra.model.geometry.coordinates import as_design, as_parameter
+from torchra.model.geometry.penalty import penalty
+from torchra.model.geometry.variable import Values
 
 
 class _Tile(NamedTuple):
@@ -50,11 +48,13 @@ class BatchedLoss:
         stiffness: float,
     ) -> None:
         self.variables = problem.variables
-        self.parameters: Values = {}
+        self.parameters: dict[str, Any] = {}
         for name, variable in problem.variables.items():
             values = candidates[name].detach().to(batch.weights.dtype, copy=True, memory_format=torch.contiguous_format)
             self.parameters[name] = as_parameter(variable, values)
-        self.formulation, self._shared = formulation, bool(problem.shared)
+        self.formulation = formulation
+        self.is_shared = bool(problem.shared)
+        self.starts = count(candidates)
         # A shared variable is pulled by all drops, and may be held back by only one.
         self.constrained = [
             (variable, stiffness * (len(batch) if name in problem.shared else 1))
@@ -66,7 +66,7 @@ class BatchedLoss:
             name: x.to(batch.weights) for name, x in problem.double().initial.items() if name not in self.parameters
         }
         self.batch, self.scale = batch, scale.to(batch.weights)
-        self._fixed_channels: dict[int, Tensor] | None = None if problem.moving or self._shared else {}
+        self._fixed_channels: dict[int, Tensor] | None = None if problem.moving or self.is_shared else {}
 
     @cached_property
     def _tiles(self) -> list[_Tile]:
@@ -76,7 +76,7 @@ class BatchedLoss:
         capacity = tile_rows(batch)
         for drops in even_slices(len(batch), capacity):
             index, repeated = torch.arange(drops.start, drops.stop, device=scale.device), {}
-            for starts in even_slices(count(self.parameters), capacity // len(index)):
+            for starts in even_slices(self.starts, capacity // len(index)):
                 size = starts.stop - starts.start
                 if size not in repeated:
                     rows = index.repeat(size)
@@ -101,7 +101,7 @@ class BatchedLoss:
                     target.add_(leaf.grad.unflatten(0, shape).sum_to_size(target.shape))
         for name, parameter in self.parameters.items():
             parameter.grad = gradients[name]
-        return loss.sum(1) if self._shared else loss
+        return loss.sum(1) if self.is_shared else loss
 
     def _backward(self, number: int, tile: _Tile, leaves: Values) -> Tensor:
         batch = tile.batch
@@ -118,11 +118,3 @@ class BatchedLoss:
             if loss.requires_grad:
                 loss.sum().backward(inputs=list(leaves.values()))
         return loss.detach()
-
-
-def penalty(variable: Variable, batch: Batch, value: Tensor) -> Tensor:
-    """(rows,): the sum of max(constraint + margin, 0)^2."""
-    excess = variable.constraints(batch, value)
-    assert excess is not None
-    excess = (excess + MARGIN).relu().reshape(len(value), -1)
-    return (excess * excess).sum(-1)

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import torch
@@ -11,12 +10,12 @@ from torch import Tensor
 from torchra.methods.feasible_fit import Fit
 from torchra.methods.monitor import Moment
 from torchra.methods.multistart.candidates import first, take
-from torchra.methods.multistart.coordinates import as_design
 from torchra.methods.multistart.loss import BatchedLoss
 from torchra.methods.problem import Problem, report_iterates
 from torchra.model.antennas.patterns import CosinePattern, SoftEdgePattern, is_cosine
 from torchra.model.antennas.tabulated import TabulatedPattern
-from torchra.model.batch import Batch, channel_model
+from torchra.model.batch import Batch, channel_model, first_order
+from torchra.model.geometry.coordinates import as_design
 from torchra.model.geometry.variable import Values
 
 PASSES_PER_POINT = 3
@@ -86,7 +85,7 @@ def run_rounds(
         reports.add([Moment(0, 0.0, time.perf_counter())], {name: candidates[name][:1] for name in problem.variables})
     for number, (starts, passes) in enumerate(rounds):
         last = number == len(rounds) - 1
-        batch = replace(problem.batch if last else _screening_batch(problem, number), analytic=True)
+        batch = first_order(problem.batch if last else _screening_batch(problem, number))
         penalty = stiffness * (1 if last else _SCREENING_STIFFNESS)
         loss = BatchedLoss(
             problem, batch, problem.formulation.smoothed(len(rounds) - 1 - number), candidates, scale, penalty

@@ -35,5 +35,5 @@ class Band:
 
     def delayed(self, gain: Tensor, delay: Tensor) -> Tensor:
         """(D, N, ...): the `gain` (D, ...) at the carrier, times exp(-j 2 pi (f_n - carrier) `delay`)."""
-        phase = -2 * math.pi * self.offsets.view(-1, *[1] * (gain.ndim - 1)) * delay.unsqueeze(1)
+        phase = -2 * math.pi * self.offsets.to(delay).view(-1, *[1] * (gain.ndim - 1)) * delay.unsqueeze(1)
         return gain.unsqueeze(1) * torch.polar(torch.ones_like(phase), phase)

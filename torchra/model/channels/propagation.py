@@ -78,6 +78,30 @@ class Rays:
         )
 
 
+def rays_to_points(array: PlanarArray, band: Band, points: Tensor) -> Rays:
+    """The line of sight to each of `points` (D, P, 3), in float64. Each point is a group of its own."""
+    offsets = points.double() - array.centre.to(points.device)
+    distance = offsets.norm(dim=-1)
+    gain = _free_space(array, distance)[..., None, None]
+    rays = Rays(reverse_axes(unit(offsets)).contiguous(), distance.reciprocal().T.contiguous(), gain)
+    return _over_band(rays, array, band, distance[..., None, None])
+
+
+def _free_space(array: PlanarArray, distance: Tensor) -> Tensor:
+    """The gain wavelength / (4 pi d) exp(-j k d) over the `distance` d in metres."""
+    return torch.polar(array.wavelength / (4 * math.pi * distance), -array.wavenumber * distance)
+
+
+def _over_band(rays: Rays, array: PlanarArray, band: Band, length: Tensor) -> Rays:
+    """`rays` through free space with their gains at the subcarriers. `length`, in metres, is shaped like a gain."""
+    if not band.axis:
+        return rays
+    ratios = 1 + band.offsets.to(length) / array.frequency
+    # The amplitude of free space is proportional to the wavelength.
+    band_gain = band.delayed(rays.gain, length / SPEED_OF_LIGHT) / ratios[:, None, None, None]
+    return replace(rays, ratios=ratios, band_gain=band_gain)
+
+
 @dataclass(frozen=True, eq=False)
 class Drops:
     """D drops of up to K users, in float64 on the CPU.
@@ -141,7 +165,7 @@ class PointSources(Drops):
         # Padding gets harmless values before any arithmetic, because a NaN would reach the gradients.
         offsets = torch.where(exists, sources - array.centre, 1.0)
         distance = offsets.norm(dim=-1)
-        to_source = torch.polar(array.wavelength / (4 * math.pi * distance), -array.wavenumber * distance)
+        to_source = _free_space(array, distance)
         linked = exists[:, :users, None] & exists[:, None, users:]
         onward = torch.where(linked, sources[:, :users, None] - sources[:, None, users:], 1.0).norm(dim=-1)
         scattered = torch.polar(onward.reciprocal(), self.phases.mT - array.wavenumber * onward) * (
@@ -150,13 +174,8 @@ class PointSources(Drops):
         gain = torch.cat([torch.diag_embed(self.present.to(scattered.dtype)), scattered], -1) * to_source.unsqueeze(1)
         curvature = (exists[..., 0] / distance).T.contiguous()
         rays = Rays(reverse_axes(unit(offsets)).contiguous(), curvature, gain.unsqueeze(1))
-        if not band.axis:
-            return rays
         length = distance.unsqueeze(1) + torch.nn.functional.pad(onward, (users, 0))
-        ratios = 1 + band.offsets / array.frequency
-        # The amplitude of free space is proportional to the wavelength.
-        band_gain = band.delayed(gain, length / SPEED_OF_LIGHT) / ratios[:, None, None]
-        return replace(rays, ratios=ratios, band_gain=band_gain.unsqueeze(2))
+        return _over_band(rays, array, band, length.unsqueeze(1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ times the ray's gain. This is the paper's spherical wave with no approximation a
 kappa = 0 makes it a plane wave. Terms are (M, A, D): elements, rays, drops.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -20,10 +21,11 @@ from torchra.manifolds.vectors import reverse_axes
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.elements import element_response
 from torchra.model.antennas.patterns import CosinePattern
+from torchra.model.arguments import as_tensor
 from torchra.model.beamforming.downlink import refuse_second_derivative
 from torchra.model.channels.channel import Channel
-from torchra.model.channels.propagation import Rays
-from torchra.user_code import has_built_in_type, object_name
+from torchra.model.channels.propagation import Rays, rays_to_points
+from torchra.user_code import object_name
 
 if TYPE_CHECKING:
     from torchra.model.batch import Batch
@@ -43,20 +45,20 @@ class RayChannel(Channel):
 
     @property
     def allows_float32(self) -> bool:  # type: ignore[override]
-        return has_built_in_type(self)
+        return is_built_in_channel(self)
 
     def __call__(self, batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
         return ray_channel(batch, geometry)
 
     def path_power(self, batch: "Batch") -> Tensor:
-        return batch.rays.powers().sum(-1) if has_built_in_type(self) else super().path_power(batch)
+        return batch.rays.powers().sum(-1) if is_built_in_channel(self) else super().path_power(batch)
 
     def is_line_of_sight(self, batch: "Batch") -> bool:
-        return has_built_in_type(self) and batch.rays.curvature is not None
+        return is_built_in_channel(self) and batch.rays.curvature is not None
 
 
 def is_built_in_channel(model: Channel) -> bool:
-    return isinstance(model, RayChannel) and has_built_in_type(model)
+    return type(model) is RayChannel
 
 
 def own_channel_name(model: Channel) -> str | None:
@@ -65,32 +67,65 @@ def own_channel_name(model: Channel) -> str | None:
 
 
 def ray_channel(batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
-    """The built-in channel H (D, [N,] K, M) of the scenario's point sources or traced paths, for use in your own.
+    """The built-in channel `(D, [N,] K, M)` of the scenario's point sources or traced paths, for use in your own.
 
-    batch: the drops.
-    geometry: "pose" (D, [panels,] 3, 3) and local "boresights" (D, M, 3). With "positions" (D, M, 3), local and in
-        metres, the elements are there and not at `batch.element_positions`.
+    Args:
+        batch: The drops.
+        geometry: "pose" `(D, [panels,] 3, 3)` and local "boresights" (D, M, 3). With "positions" (D, M, 3), local and
+            in metres, the elements are there and not at `batch.element_positions`.
     """
-    pose, boresights, rays, array = geometry["pose"], geometry["boresights"], batch.rays, batch.array
     positions = geometry.get("positions", batch.element_positions)
+    shape = (len(batch), batch.array.elements, 3)
+    require(positions.shape in (shape, shape[1:]), f"positions must have shape {shape}; got {tuple(positions.shape)}")
+    return batch.operations.ray_sum(batch, geometry["pose"], geometry["boresights"], positions)
+
+
+def line_of_sight(batch: "Batch", geometry: Mapping[str, Tensor], points: Tensor) -> Tensor:
+    """The channel to any points in free space, such as a radar's targets or a reflecting surface.
+
+    Args:
+        batch: Gives the array and the band. Its users and its paths play no part.
+        geometry: As for `ray_channel`.
+        points: Global positions in metres: (D, P, 3), or (P, 3) for all drops.
+
+    Returns:
+        The spherical wave `(D, [N,] P, M)`, which is differentiable by the geometry and by the points.
+    """
+    points = as_tensor(points, "points", batch.weights.device)
     require(
-        positions.shape in ((array.elements, 3), (len(batch), array.elements, 3)),
-        f"positions must have shape {(len(batch), array.elements, 3)}; got {tuple(positions.shape)}",
+        points.ndim >= 2 and points.shape[-1] == 3 and points.shape[:-2] in ((), (1,), (len(batch),)),
+        f"points must have shape ({len(batch)}, points, 3), or (points, 3) for all drops; got {tuple(points.shape)}",
     )
+    rays = rays_to_points(batch.array, batch.band, points.expand(len(batch), -1, 3))
+    to_points = replace(batch, rays=rays.to(points.device, batch.weights.dtype))
+    positions = geometry.get("positions", batch.element_positions)
+    return sum_over_panels(to_points, geometry["pose"], geometry["boresights"], positions)
+
+
+def sum_over_panels(batch: "Batch", pose: Tensor, boresights: Tensor, positions: Tensor) -> Tensor:
+    """`sum_of_rays` for each panel, side by side."""
+    return _for_each_panel(sum_of_rays, batch, pose, boresights, positions)
+
+
+def analytic_sum_over_panels(batch: "Batch", pose: Tensor, boresights: Tensor, positions: Tensor) -> Tensor:
+    """The same with the paper's gradient, which covers the geometry of the paper's elements at one frequency."""
+    rays, array = batch.rays, batch.array
+    constants = (rays.gain, rays.direction, rays.curvature, getattr(array.pattern, "directivity", None))
+    is_covered = rays.ratios is None and array.has_paper_elements
+    is_covered &= not any(getattr(constant, "requires_grad", False) for constant in constants)
+    return _for_each_panel(_AnalyticChannel.apply if is_covered else sum_of_rays, batch, pose, boresights, positions)
+
+
+def _for_each_panel(
+    function: Callable[..., Tensor], batch: "Batch", pose: Tensor, boresights: Tensor, positions: Tensor
+) -> Tensor:
+    array = batch.array
     positions = array.with_radius(positions.to(pose.dtype))
-    # The paper's gradient covers the geometry of the paper's elements at one frequency, and nothing else.
-    others = (rays.gain, rays.direction, rays.curvature, getattr(array.pattern, "directivity", None))
-    analytic = (
-        batch.analytic
-        and rays.ratios is None
-        and array.has_paper_elements
-        and not any(getattr(x, "requires_grad", False) for x in others)
-    )
-    of_panel = _AnalyticChannel.apply if analytic else sum_of_rays
+    # Splitting and joining would copy the whole channel, in the forward and in the backward pass.
     if array.panels == 1:
-        return of_panel(pose, boresights, rays, array, positions)
+        return function(pose, boresights, batch.rays, array, positions)
     panels = zip(pose.unbind(1), boresights.chunk(array.panels, -2), positions.chunk(array.panels, -2), strict=True)
-    return torch.cat([of_panel(turn, aims, rays, array, places) for turn, aims, places in panels], -1)
+    return torch.cat([function(turn, aims, batch.rays, array, places) for turn, aims, places in panels], -1)
 
 
 def sum_of_rays(pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray, positions: Tensor) -> Tensor:

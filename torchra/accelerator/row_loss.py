@@ -1,0 +1,26 @@
+"""What the accelerator needs to know of a loss."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from torchra.formulations.formulation import Formulation
+from torchra.model.batch import Batch
+from torchra.model.geometry.variable import Values, Variable
+
+
+class RowLoss(Protocol):
+    """The loss of S starts of D drops. `methods.multistart.loss.BatchedLoss` defines it, and describes its parts."""
+
+    batch: Batch
+    formulation: Formulation
+    variables: Mapping[str, Variable]
+    parameters: dict[str, Any]
+    held: Values
+    scale: Tensor
+    constrained: list[tuple[Variable, float]]
+    is_shared: bool
+    starts: int
+
+    def __call__(self) -> Tensor: ...
