@@ -15,7 +15,7 @@ from torchra.kernels.layout import empty_lanes, to_lanes, to_rows
 from torchra.kernels.packed_rays import PackedRays, packed_rays
 from torchra.kernels.ray_sum import ray_sum
 from torchra.model.antennas.array import SPEED_OF_LIGHT
-from torchra.model.antennas.patterns import CosinePattern, SoftEdgePattern, tr38901
+from torchra.model.antennas.patterns import TR38901_DB, CosinePattern, SoftEdgePattern, tr38901
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.batch import Batch, channel_model, drop_size
 from torchra.model.beamforming.downlink import refuse_second_derivative
@@ -73,7 +73,7 @@ def _pattern_arguments(batch: Batch) -> tuple[Any, ...] | None:
     if type(pattern) is SoftEdgePattern:
         return patterns.SOFT_EDGE, pattern.width, pattern.peak_amplitude, *no_table
     if pattern is tr38901:
-        return patterns.TR38901, 0.0, 0.0, *no_table
+        return patterns.TR38901, 0.0, 0.0, batch.weights.new_tensor(TR38901_DB).numpy(), 0
     if type(pattern) is TabulatedPattern and not (pattern.has_field and batch.array.polarization != "matched"):
         table = pattern.amplitude_coefficients(batch.weights.device, batch.weights.dtype).numpy()
         return (patterns.TABLE, 0.0, 0.0, table, pattern.table.shape[1]) if len(table) < _LARGEST_TABLE else None

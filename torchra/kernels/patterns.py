@@ -9,7 +9,7 @@ from torchra.kernels.functions import Number, at_least, atan2, exp
 from torchra.kernels.lanes import absolute, floor, look_up, power, sqrt, where
 
 COSINE, SOFT_EDGE, TR38901, TABLE = range(4)
-_LOSS_PER_SQUARE_RADIAN, _NEPER_PER_DB = 12 / math.radians(65) ** 2, math.log(10) / 20
+_NEPER_PER_DB = math.log(10) / 20
 # Beyond this the sigmoid is 0 or 1 to rounding.
 _WIDEST_SIGMOID = 40.0
 
@@ -52,14 +52,15 @@ def _cell(place: Number, last: int) -> Number:
 def angular_pattern(
     kind: int, table: np.ndarray, columns: int, x: Number, y: Number, z: Number
 ) -> tuple[Number, Number, Number, Number]:
-    """table: a `TabulatedPattern`'s coefficients, flat, for `columns` columns."""
+    """`table` has a `TabulatedPattern`'s coefficients, flat, for `columns` columns; or `TR38901_DB`."""
     level = at_least(x * x + z * z, 1e-12)
     radius = sqrt(level)
     down, right = atan2(y, radius), atan2(x, z)
     if kind == TR38901:
-        loss = _LOSS_PER_SQUARE_RADIAN * (down * down + right * right)
-        amplitude = exp((8 - where(loss > 30, 30.0, loss)) * _NEPER_PER_DB, 2)
-        slope = where(loss > 30, 0.0, amplitude * (-2 * _LOSS_PER_SQUARE_RADIAN * _NEPER_PER_DB))
+        peak_db, rising_db, most_db = table[0], table[1], table[2]
+        loss = rising_db * (down * down + right * right)
+        amplitude = exp((peak_db - where(loss > most_db, most_db, loss)) * _NEPER_PER_DB, 2)
+        slope = where(loss > most_db, 0.0, amplitude * (-2 * rising_db * _NEPER_PER_DB))
         grad_down, grad_right = slope * down, slope * right
     else:
         steps = len(table) // (columns + 3) - 4

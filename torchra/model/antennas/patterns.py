@@ -16,6 +16,9 @@ from torchra.model.arguments import as_tensor
 Pattern = Callable[[Tensor], Tensor]
 """Unit directions (..., 3) in the element's frame to linear power gains (...)."""
 
+TR38901_DB = (8, 12 / math.radians(65) ** 2, 30)
+"""The 3GPP element's gain on its boresight, its loss for each square radian off it, and its largest loss."""
+
 
 @dataclass(frozen=True)
 class CosinePattern:
@@ -84,8 +87,9 @@ def tr38901(direction: Tensor) -> Tensor:
     level = x * x + z * z
     elevation = torch.atan2(y, safe_sqrt(level))
     azimuth = torch.atan2(x, torch.where(level > 1e-30, z, 1.0))
-    loss_db = (12 / math.radians(65) ** 2 * (elevation * elevation + azimuth * azimuth)).clamp_max(30)
-    return torch.exp((8 - loss_db) * (math.log(10) / 10))
+    peak_db, rising_db, most_db = TR38901_DB
+    loss_db = (rising_db * (elevation * elevation + azimuth * azimuth)).clamp_max(most_db)
+    return torch.exp((peak_db - loss_db) * (math.log(10) / 10))
 
 
 def is_cosine(pattern: Pattern) -> TypeGuard[CosinePattern]:
