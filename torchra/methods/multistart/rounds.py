@@ -12,8 +12,7 @@ from torchra.methods.monitor import Moment
 from torchra.methods.multistart.candidates import first, take
 from torchra.methods.multistart.loss import BatchedLoss
 from torchra.methods.problem import Problem, report_iterates
-from torchra.model.antennas.patterns import CosinePattern, SoftEdgePattern, is_cosine
-from torchra.model.antennas.tabulated import TabulatedPattern
+from torchra.model.antennas.pattern_check import checked_pattern
 from torchra.model.batch import Batch, channel_model, first_order
 from torchra.model.geometry.coordinates import as_design
 from torchra.model.geometry.variable import Values
@@ -25,10 +24,6 @@ _REPORT_SECONDS = 0.25
 STIFFNESS, _SCREENING_STIFFNESS = 1e4, 0.01
 # The fixed cost of a pass, in starts; it only paces the progress bar.
 _PASS_OVERHEAD = 4
-# The first screening round widens the beam to this share of its directivity, or spreads the edge of p = 0 this far.
-_WIDER_BEAM, _EDGE_WIDTH = 0.6, 0.05
-# In radians: the first rounds blur a table, so that side lobes and the ripple of a measurement trap no start.
-_BLURS = (0.06, 0.02)
 # A typical weighted sum rate in bit/s/Hz, and how many starts show the size of a value whose unit is not known.
 _TYPICAL_VALUE, _SCALE_STARTS = 30.0, 8
 
@@ -154,10 +149,6 @@ def _screening_batch(problem: Problem, number: int) -> Batch:
     single = channel_model(problem.batch).allows_float32 and problem.formulation.allows_float32
     batch = problem.batch.to(torch.float32) if single else problem.batch
     pattern = batch.array.pattern
-    if pattern == CosinePattern(0) and "boresights" in problem.variables:
-        return batch.with_pattern(SoftEdgePattern(0, _EDGE_WIDTH / 3**number))
-    if is_cosine(pattern) and pattern.directivity >= 2 and number == 0 and problem.moving:
-        return batch.with_pattern(CosinePattern(round(_WIDER_BEAM * pattern.directivity)))
-    if type(pattern) is TabulatedPattern and number < len(_BLURS) and problem.moving:
-        return batch.with_pattern(pattern.blurred(_BLURS[number]))
-    return batch
+    if not (problem.moving and hasattr(pattern, "smoothed")):
+        return batch
+    return batch.with_pattern(checked_pattern(pattern.smoothed(number)))

@@ -18,6 +18,8 @@ Pattern = Callable[[Tensor], Tensor]
 
 TR38901_DB = (8, 12 / math.radians(65) ** 2, 30)
 """The 3GPP element's gain on its boresight, its loss for each square radian off it, and its largest loss."""
+# A search first widens the beam to this share of its directivity, or spreads the edge of p = 0 this far.
+_WIDER_BEAM, _EDGE_WIDTH = 0.6, 0.05
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,16 @@ class CosinePattern:
     def slope(self, cosine: Tensor, amplitude: Tensor) -> Tensor:
         """The derivative of `amplitude` by the cosine."""
         return self.directivity * amplitude / cosine.clamp_min(1e-12)
+
+    def smoothed(self, round_number: int) -> Pattern:
+        """The pattern for an early round of a search, counted from 0. It has fewer local optima."""
+        if type(self) is not CosinePattern:
+            return self
+        if self.directivity == 0:
+            return SoftEdgePattern(0, _EDGE_WIDTH / 3**round_number)
+        if self.directivity >= 2 and round_number == 0:
+            return CosinePattern(round(_WIDER_BEAM * self.directivity))
+        return self
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ from torchra.model.arguments import as_tensor
 
 # Gains within this share of the largest tie for the peak, and the one nearest the boresight wins.
 _PEAK_TIE = 1e-6
+# In radians: the first rounds blur a table, so that side lobes and the ripple of a measurement trap no start.
+_BLURS = (0.06, 0.02)
 
 
 def grid_directions(rows: int, columns: int) -> np.ndarray:
@@ -87,6 +89,14 @@ class TabulatedPattern:
     def field(self, direction: Tensor) -> Tensor:
         """The complex field (..., 3) in the element's frame, whose squared length is G."""
         return torch.view_as_complex(self._interpolate(direction, slice(1, 7)).unflatten(-1, (3, 2)).contiguous())
+
+    def smoothed(self, round_number: int) -> "TabulatedPattern":
+        """The pattern for an early round of a search, counted from 0."""
+        return (
+            self.blurred(_BLURS[round_number])
+            if type(self) is TabulatedPattern and round_number < len(_BLURS)
+            else self
+        )
 
     def blurred(self, width: float) -> "TabulatedPattern":
         """The pattern averaged over about `width` radians, which has fewer local optima."""
