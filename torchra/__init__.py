@@ -13,6 +13,7 @@ from torchra.version import VERSION
 
 if TYPE_CHECKING:
     from torchra import io, manifolds, model, optim, two_user
+    from torchra.engine.problems import make_problem, optimize
     from torchra.experiments.check import check
     from torchra.experiments.compare import compare
     from torchra.experiments.evaluate import evaluate
@@ -48,9 +49,11 @@ __all__ = [
     "evaluate",
     "io",
     "load_scenario",
+    "make_problem",
     "manifolds",
     "model",
     "optim",
+    "optimize",
     "solve",
     "sweep",
     "two_user",
@@ -72,6 +75,8 @@ _HOMES = {
     "compare": "experiments.compare",
     "evaluate": "experiments.evaluate",
     "load_scenario": "io.scenarios.scenario",
+    "make_problem": "engine.problems",
+    "optimize": "engine.problems",
     "solve": "experiments.solve",
     "sweep": "experiments.sweep",
 }

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchra.engine.effects import check_effects
 from torchra.errors import InputError, InputWarning, require
+from torchra.formulations.formulation import design_rates
 from torchra.methods.problem import Problem
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.channel import described
@@ -164,8 +165,8 @@ def _check_results(problem: Problem, owner: str) -> None:
         bool((batch.link.power_use(beams, batch.power) <= 1 + _SAME).all()),
         f"the beamformers of {owner} must be finite, and use at most batch.power; they are in sqrt(W)",
     )
-    rates = _shaped(formulation.rates(batch, channel, beams), tuple(batch.weights.shape), f"the rates of {owner}")
-    final = {name: design[name] for name in batch.variables} | {"beamformers": beams}
+    final = design | {"beamformers": beams}
+    rates = _shaped(design_rates(formulation, batch, channel, final), batch.weights.shape, f"the rates of {owner}")
     try:
         _shaped(formulation.objective(batch, rates, final), (len(batch),), f"the objective of {owner}")
     except KeyError as error:

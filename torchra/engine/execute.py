@@ -1,24 +1,22 @@
-"""Carrying out a plan: each chunk of a scenario goes to the method, and its result is judged."""
+"""Carrying out a plan: each chunk of a scenario goes to the method, and its result is rated."""
 
 import gc
 import time
 import warnings
 from collections.abc import Generator, Mapping
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchra.engine.plan import Plan
-from torchra.engine.rating import judge
+from torchra.engine.rating import INNER_PREFIX, accepted_design, rate_design, run_method
 from torchra.engine.threads import solve_in_turn, solve_side_by_side
 from torchra.errors import InputWarning, require
 from torchra.formulations.formulation import objective_label
 from torchra.kernels.loading import LOADING
 from torchra.methods.monitor import Monitor
-from torchra.methods.problem import Problem
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.chunks import even_slices
 from torchra.model.geometry.variable import Values
@@ -36,9 +34,11 @@ def execute(
     with LOADING:
         _warm_up(plan)
     scenario = scenario.for_scheme(plan.settings["scheme"])
-    most, geometry, began = plan.drops_at_once(scenario), scenario[:1].batch().variables, time.perf_counter()
+    chunk_size = plan.drops_at_once(scenario)
+    first_batch = scenario[:1].batch()
+    start_time = time.perf_counter()
     fields: dict[str, Tensor] = {}
-    with closing(_solved_chunks(scenario, plan, most, observer, start or {})) as chunks:
+    with closing(_solved_chunks(scenario, plan, chunk_size, observer, start or {})) as chunks:
         for monitor, result in chunks:
             done = monitor.drops.stop
             for name, values in result.items():
@@ -46,14 +46,16 @@ def execute(
                     fields[name] = torch.empty(len(scenario), *values.shape[1:], dtype=values.dtype, device="cpu")
                 fields[name][monitor.drops.start : done] = values
     fields = {name: values[:done] for name, values in fields.items()}
-    others = {name: fields.pop(name) for name in geometry if name not in ("pose", "boresights")}
+    others = {name: fields.pop(name) for name in first_batch.variables if name not in ("pose", "boresights")}
+    inner = {key.removeprefix(INNER_PREFIX): fields.pop(key) for key in list(fields) if key.startswith(INNER_PREFIX)}
     solution = Solution(
         **fields,
         variables=others,
+        inner_variables=inner,
         objective_label=objective_label(plan.formulation),
         scenario=scenario if done == len(scenario) else scenario[:done],
         settings=dict(plan.settings),
-        seconds=time.perf_counter() - began,
+        seconds=time.perf_counter() - start_time,
         interrupted=monitor.interrupted,
     )
     if "pose" in plan.moved:
@@ -77,7 +79,7 @@ def _warn_if_upside_down(solution: Solution) -> None:
 def _solved_chunks(
     scenario: Scenario, plan: Plan, most: int, observer: Observer | None, start: Mapping[str, Tensor]
 ) -> Generator[tuple[Monitor, Values], None, None]:
-    """Each chunk's judged result, in order. A chunk has at `most` that many drops, and fewer once memory runs out."""
+    """Each chunk's rated result, in order. A chunk has at `most` that many drops, and fewer once memory runs out."""
     solve, done, interrupted = partial(_solve_chunk, scenario, plan, start), 0, False
     while done < len(scenario) and not interrupted:
         ranges = [range(done + rows.start, done + rows.stop) for rows in even_slices(len(scenario) - done, most)]
@@ -94,14 +96,12 @@ def _solved_chunks(
 
 @torch.no_grad()
 def _solve_chunk(scenario: Scenario, plan: Plan, start: Mapping[str, Tensor], monitor: Monitor) -> Values | None:
-    """The judged result for the monitor's drops, or None if the memory ran out."""
+    """The rated result for the monitor's drops, or None if the memory ran out."""
     rows, monitor.began = slice(monitor.drops.start, monitor.drops.stop), time.perf_counter()
     try:
         problem = plan.problem(scenario[rows], {n: x if len(x) == 1 else x[rows] for n, x in start.items()}, monitor)
-        # A user's method may call backward, as in any training loop. The built-in ones say where they need a graph.
-        with torch.enable_grad():
-            result = plan.method(_copy(problem).to(plan.dtype))
-        return judge(problem, result, plan.settings["method"])
+        result = run_method(plan.method, problem, plan.dtype)
+        return rate_design(problem, accepted_design(problem, result, plan.settings["method"]))
     except Exception as error:
         if not is_out_of_memory(error):
             raise
@@ -122,17 +122,6 @@ def _halved(drops: int, plan: Plan) -> int:
     half = (drops + 1) // 2
     warnings.warn(f"out of memory with {drops:,} drops at once; going on with {half:,}", InputWarning, stacklevel=2)
     return half
-
-
-def _copy(problem: Problem) -> Problem:
-    """The method gets tensors of its own, so that nothing it does to them changes how its result is judged."""
-    copied = problem[:]
-    batch = copied.batch
-    variables = {
-        name: replace(variable, initial=variable.initial.clone()) for name, variable in batch.variables.items()
-    }
-    batch = replace(batch, element_positions=batch.element_positions.clone(), variables=variables)
-    return replace(copied, batch=batch, variables=dict(problem.variables), monitor=problem.monitor)
 
 
 def _warm_up(plan: Plan) -> None:

@@ -1,14 +1,16 @@
-"""Judging what a method returns. The built-in methods and a user's own take the same path."""
+"""Checking and rating what a method returns. The built-in methods and a user's own take the same path."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchra.errors import InputError, require
+from torchra.methods.beamformer_fit import fit_beamformers, rate
+from torchra.methods.method import Method
 from torchra.methods.problem import Problem, read_beamformers
-from torchra.methods.rates import rate
-from torchra.methods.search import fit_beamformers
 from torchra.model.arguments import as_tensor
 from torchra.model.batch import Batch
 from torchra.model.beamforming.links import stream_powers
@@ -19,36 +21,57 @@ from torchra.model.solution import StopReason
 
 # Errors up to this are rounding, even in float32, and are removed before the design is rated. Larger ones are refused.
 _ROUNDING = 1e-4
+INNER_PREFIX = "inner "
+"""Keeps the names of inner variables apart from those of a solution's fields."""
 
 
-def judge(problem: Problem, result: Any, method: str) -> Values:
-    """The exactly feasible geometry and beamformers (D, ...) of a method's `result`, and what they achieve."""
+def run_method(method: Method, problem: Problem, dtype: torch.dtype) -> Any:
+    """The method gets tensors of its own, so that nothing it does to them changes how its result is rated."""
+    copied = problem[:]
+    variables = {name: replace(v, initial=v.initial.clone()) for name, v in copied.batch.variables.items()}
+    batch = replace(copied.batch, element_positions=copied.batch.element_positions.clone(), variables=variables)
+    copied = replace(copied, batch=batch, variables=dict(problem.variables), monitor=problem.monitor)
+    # A user's method may call backward, as in any training loop. The built-in ones say where they need a graph.
+    with torch.enable_grad():
+        return method(copied.to(dtype))
+
+
+def accepted_design(problem: Problem, result: Any, method: str) -> Values:
+    """A method's `result` made exactly feasible, with every variable, "beamformers" and "stop_reasons"."""
     batch = problem.batch
     try:
         design = _feasible_design(problem, result)
-        given = _within_limit(batch, read_beamformers(batch, result)) if "beamformers" in result else None
+        if "beamformers" in result:
+            design["beamformers"] = _within_limit(batch, read_beamformers(batch, result))
         reasons = _read_stop_reasons(problem, result)
     except InputError as error:
         raise InputError(f"method {method} returned a design that cannot be used: {error}") from None
-    if given is None:
+    if "beamformers" not in design:
         if problem.monitor.iteration < 0:
             problem.report({})
-        given = _within_limit(batch, fit_beamformers(problem, design))
-    final = {name: design[name].expand(len(problem), *v.shape) for name, v in batch.variables.items()}
-    final["beamformers"] = given
+        design |= fit_beamformers(problem, design)
+        design["beamformers"] = _within_limit(batch, design["beamformers"])
+    return design | {"stop_reasons": reasons}
+
+
+def rate_design(problem: Problem, design: Values) -> Values:
+    """What a solution holds (D, ...) of an `accepted_design`."""
+    batch = problem.batch
+    final = {name: values.expand(len(problem), *values.shape[1:]) for name, values in design.items()}
     achieved = rate(problem, final)
     finite = achieved["objective"].isfinite() & achieved["rates"].isfinite().all(-1)
     _refuse(batch, ~finite, "its rates or its objective are not finite; check any custom pattern, channel or objective")
-    problem.report({**final, "powers": stream_powers(given)}, 1)
+    problem.report({**final, "powers": stream_powers(final["beamformers"])}, 1)
+    inner = {INNER_PREFIX + name: final.pop(name) for name in problem.initial if name not in batch.variables}
     return {
         **final,
+        **(inner if problem.formulation.saves_variables else {}),
         **achieved,
         "wsr": batch.wsr(achieved["rates"]),
         "log_rate_sum": proportional_fairness(achieved["rates"], batch.weights),
         "present": batch.present,
         "left_out": batch.present & (batch.weights == 0),
         "hidden": hidden_users(final["pose"], batch.user_directions),
-        "stop_reasons": reasons,
     }
 
 

@@ -13,7 +13,7 @@ from torchra.engine.plan import Plan, make_plan
 from torchra.errors import InputWarning, require, require_choice
 from torchra.experiments.kept_geometry import kept_variables
 from torchra.io.runs.run import Run
-from torchra.methods.rates import rate
+from torchra.methods.beamformer_fit import rate
 from torchra.model.beamforming.objectives import proportional_fairness
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.geometry.broken import COLLISIONS, broken_constraints
@@ -201,7 +201,7 @@ class Evaluator:
         saved, pieces, device = self._saved, [], self._refit.device
         scenario = self._scenario.for_scheme(saved.settings["scheme"])
         for chunk in scenario.chunks():
-            design = {**saved.geometry, "beamformers": saved.beamformers}
+            design = {**saved.geometry, **saved.inner_variables, "beamformers": saved.beamformers}
             problem, rows = self._refit.problem(chunk), scenario.rows_of(chunk)
             found = rate(problem, {name: values[rows].to(device) for name, values in design.items()})
             weights, rates = problem.batch.weights, found["rates"]

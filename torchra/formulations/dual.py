@@ -33,6 +33,7 @@ class Dual(Formulation):
     """
 
     allows_float32 = True
+    saves_variables = False
     weighs_tiny_rates = True
     cancels = False
 

@@ -1,5 +1,6 @@
 """The seam for formulations."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -19,11 +20,14 @@ class Formulation:
     In every method, `channel` is H (D, [N,] K, M), and `design` has the value (D, ...) of each variable. Row d
     of a result may depend only on row d of the arguments. `batch.weights` is 0 for padding and for users with no path.
 
-    label: the name and unit of `objective`, for tables and plots.
-    needs_every_user: whether a user at rate 0 ruins the value. If so, many starts serve all users.
-    passes: how many times as many passes `search` takes as for the weighted sum rate.
-    extra_rounds: how many rounds to add at the end, for a value that `smoothed` sharpens slowly.
-    allows_float32: whether `search` may rank its starts in float32, whatever precision was asked for.
+    Attributes:
+        label: The name and unit of `objective`, for tables and plots.
+        needs_every_user: Whether a user at rate 0 ruins the value. If so, many starts serve all users.
+        passes: How many times as many passes `search` takes as for the weighted sum rate.
+        extra_rounds: How many rounds to add at the end, for a value that `smoothed` sharpens slowly.
+        allows_float32: Whether `search` may rank its starts in float32, whatever precision was asked for.
+        saves_variables: Whether the solution keeps the inner variables. Those that are only a means to find
+            beamformers need not be kept.
     """
 
     label = "Objective"
@@ -31,6 +35,7 @@ class Formulation:
     passes = 2.0
     extra_rounds = 0
     allows_float32 = False
+    saves_variables = True
 
     def variables(self, batch: Batch) -> Sequence[Variable]:
         """The inner variables, such as powers. Each drop has its own, and they move in every scheme."""
@@ -48,23 +53,25 @@ class Formulation:
         raise InputError(f"the formulation {object_name(self)} must define beamformers(self, batch, channel, design)")
 
     def rates(self, batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor:
-        """(D, K) in bit/s/Hz. By default each user treats the other streams as noise."""
+        """(D, K) in bit/s/Hz. By default each user treats the other streams as noise.
+
+        If yours has a further parameter `design`, it gets what `objective` gets.
+        """
         return link_rates(batch, channel, beamformers)
 
     def objective(self, batch: Batch, rates: Tensor, design: Mapping[str, Tensor]) -> Tensor:
         """(D,): the result that is reported, of which more is better; by default the weighted sum rate.
 
-        Every method is judged by it. Here `design` has the geometry and "beamformers", and no inner variables.
+        Every method is judged by it. Here `design` has the geometry, the inner variables and "beamformers".
         """
         return batch.wsr(rates)
 
     def measure(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The rates and the objective of an iterate, for its curves. The objective has the gradient of `value`."""
-        geometry = {name: design[name] for name in batch.variables}
         with torch.no_grad():
-            beams = self.beamformers(batch, channel.detach(), {name: x.detach() for name, x in design.items()})
-            user_rates = self.rates(batch, channel.detach(), beams)
-            reached = self.objective(batch, user_rates, {**geometry, "beamformers": beams})
+            iterate = {name: values.detach() for name, values in design.items()}
+            iterate["beamformers"] = self.beamformers(batch, channel.detach(), iterate)
+            user_rates, reached = rate_beamformers(self, batch, channel.detach(), iterate)
         if not channel.requires_grad:
             return user_rates, reached
         value = self.value(batch, channel, design)
@@ -93,6 +100,19 @@ class Formulation:
     def primal(self) -> "Formulation":
         """The same problem over the beamformers themselves, if it has such a form. `adam` uses it."""
         return self
+
+
+def rate_beamformers(
+    formulation: Formulation, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The rates (D, K) and the objective (D,) of a whole `design` that has "beamformers"."""
+    rates = design_rates(formulation, batch, channel, design)
+    return rates, formulation.objective(batch, rates, design)
+
+
+def design_rates(formulation: Formulation, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
+    more = {"design": design} if "design" in inspect.signature(formulation.rates).parameters else {}
+    return formulation.rates(batch, channel, design["beamformers"], **more)
 
 
 def objective_label(formulation: Formulation) -> str:

@@ -10,6 +10,7 @@ from geoopt.optim.mixin import OptimMixin
 from torch import Tensor
 
 from torchra.errors import require
+from torchra.methods.beamformer_fit import better_beamformers, fit_beamformers
 from torchra.methods.feasible_fit import Fit, Solver, feasible_fit
 from torchra.methods.method import Method
 from torchra.methods.multistart.candidates import single
@@ -17,8 +18,6 @@ from torchra.methods.multistart.optimize import optimize, stop_reasons
 from torchra.methods.multistart.rounds import Round, Stage, run_rounds
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy
 from torchra.methods.problem import Problem, scaled
-from torchra.methods.rates import better_beamformers
-from torchra.methods.search import fit_beamformers
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.geometry.variable import USUAL_STEP, Values
 from torchra.optim.base import RowOptimizer, per_row
@@ -47,15 +46,11 @@ class Adam(Method):
         design = primal.double().initial | best
         geometry = {name: design[name] for name in problem.batch.variables}
         # Adam's own beamformers, refined, compete with those that any other method's geometry would get.
-        own = primal.holding(geometry).finish(design)["beamformers"]
-        inner = problem.double().initial | {name: design[name] for name in design.keys() & problem.initial.keys()}
-        beams = better_beamformers(problem, geometry, own, fit_beamformers(problem, inner))
-        return {
-            **geometry,
-            "beamformers": beams,
-            "powers": stream_powers(beams),
-            "stop_reasons": stop_reasons(problem, converged),
-        }
+        found = {name: design[name] for name in design.keys() & problem.initial.keys()}
+        own = found | {"beamformers": primal.holding(geometry).finish(design)["beamformers"]}
+        best = better_beamformers(problem, geometry, own, fit_beamformers(problem, problem.double().initial | found))
+        powers = stream_powers(best["beamformers"])
+        return {**geometry, **best, "powers": powers, "stop_reasons": stop_reasons(problem, converged)}
 
     def _search(self, problem: Problem, start: Values | None) -> Fit:
         return self._improve(problem, start or problem.double().aimed(geometry=self.options.start == "aimed"))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchra.formulations.formulation import Formulation
+from torchra.formulations.formulation import Formulation, rate_beamformers
 from torchra.methods.tiles import map_rows
 from torchra.model.batch import Batch, first_order
 from torchra.model.beamforming.downlink import pair_correlation
@@ -97,8 +97,7 @@ def _measure(
     with torch.enable_grad():
         channel = batch.channel_of(design)
         if "beamformers" in design:
-            rates = formulation.rates(batch, channel, design["beamformers"])
-            objective = formulation.objective(batch, rates, design)
+            rates, objective = rate_beamformers(formulation, batch, channel, design)
         else:
             rates, objective = formulation.measure(batch, channel, design)
         # A gradient of a scalar does not import SymPy, as one with explicit weights does.

@@ -1,7 +1,7 @@
 """What a method returns, and what it reports on the way."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,7 @@ class Solution:
     boresights: (D, M, 3), local.
     beamformers: (D, [N,] M, K), complex, in sqrt(W). In the uplink they are receivers, whose lengths give `powers`.
     variables: the values (D, ...) of any other variables of the geometry, by name.
+    inner_variables: the values (D, ...) of those of your own formulation, by name.
     objective: (D,), what was maximized. `objective_label` gives its name and unit.
     rates: (D, K), and wsr: (D,), in bit/s/Hz. Absent users are zeros.
     log_rate_sum: (D,), proportional fairness: the weighted sum of ln(rate + 1e-12) over users that have a path.
@@ -71,6 +72,7 @@ class Solution:
     settings: dict[str, Any]
     seconds: float = 0.0
     interrupted: bool = False
+    inner_variables: dict[str, Tensor] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.wsr)

@@ -94,6 +94,7 @@ def claim_run_folder(path: Path, scenario: Scenario, *, force: bool, mat: bool) 
 
 def write_run(folder: ResultFolder, scenario: Scenario, solution: Solution, *, mat: bool) -> None:
     tensors = {name: getattr(solution, name) for name in (*_ARRAYS, *_SINCE_FORMAT_2, *_DERIVED)} | solution.variables
+    tensors |= {_inner_key(name): values for name, values in solution.inner_variables.items()}
     arrays: dict[str, Any] = {name: values.numpy() for name, values in tensors.items()}
     summary = summarize(scenario, solution)
     with folder.publish() as staging:
@@ -105,6 +106,11 @@ def write_run(folder: ResultFolder, scenario: Scenario, solution: Solution, *, m
         write_scenario(staging, scenario)
         _write_tables(staging, solution)
         write_json(staging / MARKERS["run"], summary)
+
+
+def _inner_key(name: str) -> str:
+    """The array that holds an inner variable. It has the variable's name, unless the file uses that already."""
+    return f"inner_{name}" if name in _DERIVED else name
 
 
 def _write_tables(folder: Path, solution: Solution) -> None:
@@ -140,6 +146,7 @@ def summarize(scenario: Scenario, solution: Solution) -> dict[str, Any]:
         "drops_planned": len(scenario),
         "interrupted": solution.interrupted,
         "variables": list(solution.variables),
+        "inner_variables": list(solution.inner_variables),
         "objective_label": solution.objective_label,
         "objective_mean": float(solution.objective.mean()),
         "objective_ci95": half_width(solution.objective.numpy()),
@@ -189,7 +196,8 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None, 
     shapes = dict(
         zip(_ARRAYS, [pose, (elements, 3), (*scenario.band.axis, elements, users), (users,), (), (), ()], strict=True)
     )
-    shapes |= {name: (file.shapes.get(name) or ())[1:] for name in others}
+    inner = {name: _inner_key(name) for name in summary.get("inner_variables", [])}
+    shapes |= {name: (file.shapes.get(name) or ())[1:] for name in (*others, *inner.values())}
     shapes |= {"objective": (), "left_out": (users,)} if summary["format"] >= 2 else {}
     for name, shape in shapes.items():
         require(
@@ -204,6 +212,7 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None, 
         tensors |= {"objective": tensors[column], "left_out": scenario.drops.present & ~counted}
     solution = Solution(
         variables={name: tensors.pop(name) for name in others},
+        inner_variables={name: tensors.pop(key) for name, key in inner.items()},
         **tensors,
         objective_label=summary.get("objective_label", label),
         present=scenario.drops.present,
@@ -234,10 +243,12 @@ def _read_summary(folder: Path) -> dict[str, Any]:
         method in METHODS or is_object_name(method), f"{marker}: method = {method!r} is not known; restore the file"
     )
     require(isinstance(summary["options"], dict), f"{marker}: options must be a table; restore the file")
-    require(
-        isinstance(others, list) and all(isinstance(name, str) and name not in _ARRAYS for name in others),
-        f"{marker}: variables must be a list of names; restore the file",
-    )
+    for key in ("variables", "inner_variables"):
+        names = summary.get(key, [])
+        require(
+            isinstance(names, list) and all(isinstance(name, str) and name not in _ARRAYS for name in names),
+            f"{marker}: {key} must be a list of names; restore the file",
+        )
     try:
         moved_by(str(summary["scheme"]), ["pose", "boresights", *others])
         shared_by(summary["share"] and str(summary["share"]), ["pose", "boresights", *others])

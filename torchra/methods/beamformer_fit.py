@@ -1,0 +1,52 @@
+"""The best beamformers for a geometry that any method has found, and what they achieve."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchra.formulations.formulation import rate_beamformers
+from torchra.methods.monitor import Monitor
+from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
+from torchra.methods.multistart.optimize import optimize
+from torchra.methods.multistart.starts import USUAL_STARTS, Strategy
+from torchra.methods.problem import Problem
+from torchra.methods.tiles import chunk_drops, map_rows
+from torchra.model.batch import Batch
+from torchra.model.chunks import even_slices
+from torchra.model.geometry.variable import Values
+
+
+def fit_beamformers(problem: Problem, design: Values) -> Values:
+    """The best "beamformers" for the geometry of a whole `design`, with their inner variables.
+
+    The inner variables of `design` compete with the usual starts.
+    """
+    fixed = problem.double().holding({name: design[name] for name in problem.batch.variables})
+    # More effort than the usual would find nothing new here. An interrupted solve needs its beamformers too.
+    fixed = replace(fixed, effort=min(1.0, problem.effort), monitor=Monitor())
+    size = chunk_drops(fixed.batch, fixed.variables, USUAL_STARTS, fixed.batch.weights.device)
+    pieces = []
+    for rows in even_slices(len(problem), size):
+        inner = {name: design[name][rows] for name in fixed.variables}
+        pieces.append(optimize(fixed[rows], Strategy(lbfgs_round), inner))
+    return {name: torch.cat([piece[name] for piece in pieces]) for name in (*fixed.variables, "beamformers")}
+
+
+def rate(problem: Problem, design: Mapping[str, Tensor]) -> Values:
+    """The "rates" (D, K) and the "objective" (D,) of a design that has "beamformers", in float64."""
+
+    def achieved(batch: Batch, rows: Values) -> Values:
+        rates, objective = rate_beamformers(problem.formulation, batch, batch.channel_of(rows), rows)
+        return {"rates": rates, "objective": objective}
+
+    exact = problem.double()
+    whole = {name: values[None] for name, values in (exact.initial | dict(design)).items()}
+    return {name: values[0].double() for name, values in map_rows(achieved, exact.batch, whole, 1).items()}
+
+
+def better_beamformers(problem: Problem, geometry: Values, one: Values, other: Values) -> Values:
+    """Whichever of two sets of "beamformers" and inner variables has the higher objective in each drop."""
+    wins = rate(problem, geometry | one)["objective"] >= rate(problem, geometry | other)["objective"]
+    return {name: torch.where(wins.view(-1, *[1] * (x.ndim - 1)), one.get(name, x), x) for name, x in other.items()}
