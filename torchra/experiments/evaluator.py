@@ -19,6 +19,7 @@ from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.geometry.broken import COLLISIONS, broken_constraints
 from torchra.model.geometry.motors import add_pointing_error, add_position_error, round_boresights
 from torchra.model.geometry.pose_steps import round_poses
+from torchra.model.geometry.projection import FEASIBLE
 from torchra.model.geometry.schemes import as_text, moved_by, shared_by
 from torchra.model.geometry.variable import InfeasibleError, Values
 from torchra.model.geometry.visibility import hidden_users
@@ -170,6 +171,8 @@ class Evaluator:
             constrained = ~hidden_users(pose, directions) & (scenario.visibility and array.panels == 1)
             rounded = round_poses(array, pose, self._step, directions * constrained.unsqueeze(-1))
             geometry["pose"] = rounded.expand_as(design.pose)
+        if own_channel_name(self._scenario.channel):
+            _require_own_constraints(self._scenario, design.geometry, geometry)
         return geometry
 
     def _with_errors(self, geometry: Values, design: Solution) -> Values:
@@ -212,6 +215,18 @@ class Evaluator:
         if self._keeps_objective:
             del fields["objective"]
         return replace(saved, **fields)
+
+
+def _require_own_constraints(scenario: Scenario, exact: Values, rounded: Values) -> None:
+    """Rounding knows only the built-in constraints, and a user's channel may have added others."""
+    for chunk in scenario.chunks():
+        batch, rows = chunk.batch(), scenario.rows_of(chunk)
+        for name in ("pose", "boresights"):
+            before, after = (batch.variables[name].violation(batch, x[name][rows]) for x in (exact, rounded))
+            require(
+                not ((before <= FEASIBLE) & (after > FEASIBLE)).any(),
+                f"rounding to motor steps breaks your constraints on {name}; use a finer step, or leave room for it",
+            )
 
 
 def _with_loose_elements(scenario: Scenario) -> Scenario:

@@ -3,6 +3,9 @@
 from torchra.errors import require
 from torchra.formulations.sum_rate import DownlinkSumRate
 from torchra.methods.problem import Problem
+from torchra.model.geometry.boresights import Boresights
+from torchra.model.geometry.panels import PanelPoses
+from torchra.model.geometry.pose import Pose
 
 _CURE = "use method search or adam"
 
@@ -16,6 +19,11 @@ def require_paper_problem(problem: Problem, method: str) -> None:
         type(problem.formulation) is DownlinkSumRate,
         f"method {method} knows only the objective wsr, with its own beamformers; {_CURE}",
     )
+    for name in problem.moving:
+        require(
+            name not in ("pose", "boresights") or type(problem.variables[name]) in (Pose, PanelPoses, Boresights),
+            f"method {method} knows only the built-in constraints of {name}; {_CURE}",
+        )
     others = [name for name in problem.moving if name not in ("pose", "boresights")]
     require(
         not others,

@@ -17,7 +17,6 @@ from torchra.methods.multistart.rounds import Round, run_rounds
 from torchra.methods.multistart.starts import Strategy, final_rounds
 from torchra.methods.problem import Problem
 from torchra.model.batch import channel_model
-from torchra.model.geometry.positions import Positions
 from torchra.model.geometry.variable import Values
 
 # Along each side, at effort 1.
@@ -34,7 +33,7 @@ _POINTS_AT_ONCE = 1 << 18
 
 def relocate_elements(strategy: Strategy, problem: Problem, best: Fit) -> Fit:
     """`best`, or a better design in which movable elements have gone to other local optima."""
-    if not isinstance(problem.variables.get("positions"), Positions):
+    if not _elements_move(problem):
         return best
     grid, problem = _grid(problem), problem[:]
     if len(grid) < (_LEAST_POINTS_IN_SIGHT if _is_in_sight(problem) else _LEAST_POINTS):
@@ -50,7 +49,7 @@ def relocate_elements(strategy: Strategy, problem: Problem, best: Fit) -> Fit:
 
 
 def warn_of_large_region(problem: Problem) -> None:
-    if isinstance(problem.variables.get("positions"), Positions) and not _is_in_sight(problem):
+    if _elements_move(problem) and not _is_in_sight(problem):
         shortfall = math.prod(_sides(problem, 1)) / _most_points(problem)
         if shortfall > 2 * max(1, problem.effort):
             warnings.warn(
@@ -60,6 +59,10 @@ def warn_of_large_region(problem: Problem) -> None:
                 InputWarning,
                 stacklevel=2,
             )
+
+
+def _elements_move(problem: Problem) -> bool:
+    return "positions" in problem.moving and problem.batch.array.movable_wavelengths is not None
 
 
 def _is_in_sight(problem: Problem) -> bool:

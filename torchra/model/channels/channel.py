@@ -34,7 +34,7 @@ class Channel:
         raise InputError(f"the channel {object_name(self)} must define __call__(self, batch, geometry)")
 
     def variables(self, batch: "Batch") -> Sequence[Variable]:
-        """The variables that this model adds to the pose and the boresights."""
+        """The variables that this model adds. One with the name of one of `batch.variables` takes its place."""
         return ()
 
     def prepare(self, batch: "Batch") -> Mapping[str, Tensor]:

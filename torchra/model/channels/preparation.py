@@ -23,7 +23,7 @@ _RESERVED = frozenset(
 def prepared_batch(batch: Batch, model: Channel) -> Batch:
     """`batch`, in float64 on the CPU, with the variables, the data and the path powers of `model`."""
     owner = f"the channel {object_name(model)}"
-    batch = replace(batch, variables={**batch.variables, **declared_variables(model, batch, owner)})
+    batch = replace(batch, variables={**batch.variables, **declared_variables(model, batch, owner, may_replace=True)})
     wanted = (batch.array.elements, 3)
     require(
         "positions" not in batch.variables or batch.variables["positions"].shape == wanted,
@@ -52,17 +52,26 @@ def prepared_batch(batch: Batch, model: Channel) -> Batch:
     return replace(batch, _path_power=power * batch.present)
 
 
-def declared_variables(source: Any, batch: Batch, owner: str) -> dict[str, Variable]:
-    """The checked result of `source.variables`, by name. `owner` names the source in messages."""
+def declared_variables(source: Any, batch: Batch, owner: str, *, may_replace: bool = False) -> dict[str, Variable]:
+    """The checked result of `source.variables`, by name. `owner` names the source in messages.
+
+    With `may_replace`, one that has the name of a variable of `batch` takes its place.
+    """
     usage = f"{owner} must have a method variables(self, batch) that returns a list of torchra.Variable"
     require(callable(source.variables), usage)
     declared, found = source.variables(batch), dict[str, Variable]()
     require(isinstance(declared, Sequence) and all(isinstance(entry, Variable) for entry in declared), usage)
     for variable in declared:
         name = variable.name
-        require(
-            name not in _RESERVED and name not in found and name not in batch.variables,
-            f"{owner} has a variable '{name}', but that name is taken; choose another",
-        )
+        replaced = batch.variables.get(name) if may_replace else None
+        is_taken = name in found or (replaced is None and (name in _RESERVED or name in batch.variables))
+        require(not is_taken, f"{owner} has a variable '{name}', but that name is taken; choose another")
+        if replaced is not None:
+            kind = type(replaced.manifold)
+            require(
+                variable.shape == replaced.shape and isinstance(variable.manifold, kind),
+                f"{owner} has a variable '{name}', but that name is taken; choose another. To replace the built-in "
+                f"one, keep its shape {replaced.shape} and a manifold of its type, {kind.__name__}",
+            )
         found[name] = variable
     return found

@@ -1,7 +1,7 @@
 """The seam for variables: a named tensor that a method may change."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -128,6 +128,10 @@ class Variable:
         """(D, C) differentiable numbers of about size 1, which must be 0 or less. None if there are no constraints."""
         return None
 
+    def constrained(self, constraints: Callable[["Batch", Tensor], Tensor]) -> "Variable":
+        """The same variable with further `constraints`, a function like the method of that name."""
+        return _Constrained(self.name, self.initial, self.manifold, self.step_scale, base=self, further=constraints)
+
     def violation(self, batch: "Batch", value: Tensor) -> Tensor:
         """The largest constraint (D,) at `value` (D or 1, *shape), or 0 where all hold."""
         excess = self.constraints(batch, value.expand(len(batch), *self.shape))
@@ -161,3 +165,44 @@ class Variable:
                 "give it an initial value that does"
             )
         return value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Constrained(Variable):
+    base: Variable
+    further: Callable[["Batch", Tensor], Tensor]
+
+    @property
+    def constrained_if_held(self) -> bool:  # type: ignore[override]
+        return self.base.constrained_if_held
+
+    @property
+    def can_move(self) -> bool:
+        return self.base.can_move
+
+    def unmoved(self, batch: "Batch") -> Tensor:
+        return self.base.unmoved(batch)
+
+    def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
+        return self.project(batch, self.base.aim(batch, design))
+
+    def random(self, starts: Starts) -> Tensor:
+        return self.base.random(starts)
+
+    def sample(self, starts: Starts) -> Tensor:
+        return self.base.sample(starts)
+
+    def constraints(self, batch: "Batch", value: Tensor) -> Tensor:
+        further = self.further(batch, value)
+        require(
+            isinstance(further, Tensor) and further.shape[:1] == value.shape[:1],
+            f"the constraints of {self.name} must be a tensor of shape (drops, constraints)",
+        )
+        parts = (self.base.constraints(batch, value), further)
+        return torch.cat([part.reshape(len(value), -1) for part in parts if part is not None], -1)
+
+    def feasible(self, batch: "Batch") -> Tensor:
+        return self.base.feasible(batch)
+
+    def project(self, batch: "Batch", value: Tensor) -> Tensor:
+        return super().project(batch, self.base.project(batch, value))
