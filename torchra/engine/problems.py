@@ -1,6 +1,7 @@
 """`torchra.make_problem` and `torchra.optimize`: the two halves of a solve, for a loop or a method of a user's."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -68,6 +69,6 @@ def optimize(problem: Problem, method: Any = "search", *, options: Mapping[str, 
     missing = problem.variables.keys() - problem.batch.variables.keys() - result.keys()
     if missing and "beamformers" in result:
         # Without these, `problem.value` would rate the design with the unmoved inner variables.
-        fitted = fit_beamformers(exact, design)
+        fitted = fit_beamformers(replace(exact, effort=1.0), design)
         design |= {variable: fitted[variable] for variable in missing}
     return design | {"powers": stream_powers(design["beamformers"])}
