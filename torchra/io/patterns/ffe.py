@@ -18,7 +18,7 @@ _GAINS = ("realisedgain(total)", "realizedgain(total)", "gain(total)", "directiv
 
 
 class _Block(NamedTuple):
-    """header: the lines above the rows, in lower case. rows: each with its line's number."""
+    """The lines above some rows, in lower case, and those rows, each with its line's number."""
 
     header: list[str]
     rows: list[tuple[int, str]]

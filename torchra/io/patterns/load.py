@@ -56,14 +56,16 @@ def load_pattern(
 ) -> TabulatedPattern:
     """Reads an antenna pattern file (docs/hardware.md). Its content shows its format, whatever its extension.
 
-    The result maps directions (..., 3) in the element's frame to linear power gains (...). Give it to `load_scenario`
-    as `pattern`.
+    Args:
+        path: The file.
+        boresight: For a grid of theta and phi, the file's axis that is the element's boresight, such as "+x".
+        up: For such a grid, the file's axis that is the element's up direction, such as "+z".
+        clockwise: For an MSI file, whether its azimuth runs clockwise as seen from above.
+        frequency: The carrier in Hz. Of several frequencies the nearest is read, and one far from it gets a warning.
+        peak_dbi: The peak gain in dBi, to which the pattern is scaled. Give it for a normalized pattern or a raw level.
 
-    path: the file.
-    boresight, up: for a grid of theta and phi, the file's axes that are those of the element, such as "+x" and "+z".
-    clockwise: for an MSI file, whether its azimuth runs clockwise as seen from above.
-    frequency: the carrier in hertz. Of several frequencies the nearest is read, and one far from it gets a warning.
-    peak_dbi: the antenna's peak gain, to which the pattern is scaled. Give it for a normalized pattern or a raw level.
+    Returns:
+        A `pattern` for `load_scenario`. It maps directions (..., 3) in the element's frame to linear power gains (...).
     """
     file = Path(path)
     require(

@@ -15,10 +15,14 @@ _FREE_SPACE_OHM = 376.730313
 class Samples(NamedTuple):
     """N directions in degrees, with theta from the file's +z and phi from its +x towards +y.
 
-    gain: (N,) linear. field: (N, 2) complex, along theta-hat and phi-hat, in any unit; None if the file has none.
-    lines: (N,) where each row stands in the file. boresight: the axis that this kind of file usually has it on.
-    labels: (N,) integers, equal for rows that are copies in every respect; None if a row holds nothing else.
-    line_word: what `lines` counts. is_relative: whether `gain` is known only up to a factor.
+    Attributes:
+        gain: (N,) linear.
+        field: (N, 2) complex, along theta-hat and phi-hat, in any unit; None if the file has none.
+        lines: (N,) where each row stands in the file.
+        boresight: The axis on which this kind of file usually has the boresight.
+        labels: (N,) integers, equal for rows that are copies in every respect; None if a row holds nothing else.
+        line_word: What `lines` counts.
+        is_relative: Whether `gain` is known only up to a factor.
     """
 
     theta: np.ndarray

@@ -21,7 +21,7 @@ _MOST_FIELD_SHORTFALL = 0.1
 
 
 def element_axes(boresight: str, up: str | None) -> np.ndarray:
-    """Columns: the element's right, down and boresight in the file's frame."""
+    """A matrix (3, 3) whose columns are the element's right, down and boresight in the file's frame."""
     boresight = _axis(boresight, "boresight")
     up = _axis(up or ("-y" if boresight[1] == "z" else "+z"), "up")
     require(up[1] != boresight[1], f"a pattern's up, {up}, must be at right angles to its boresight, {boresight}")

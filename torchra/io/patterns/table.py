@@ -32,8 +32,11 @@ _SWEEP_STATE = re.compile(
 class Table(NamedTuple):
     """N rows of C numbers.
 
-    lines: (N,) where each row stands. labels: (N,) equal for rows with the same text, below the same titles.
-    frequencies: (N,) in hertz, as the text above each row states it, or 0. preamble: the text above the first row.
+    Attributes:
+        lines: (N,) where each row stands in the file.
+        labels: (N,) equal for rows with the same text, below the same titles.
+        frequencies: (N,) in hertz, as the text above each row states it, or 0.
+        preamble: The text above the first row.
     """
 
     names: list[str]

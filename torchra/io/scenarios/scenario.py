@@ -50,14 +50,17 @@ def load_scenario(
 ) -> Scenario:
     """Returns the `Scenario` that a file or a dict describes. docs/files.md lists the keys.
 
-    source: a TOML or JSON file, or a dict with the same keys. Without it you get the paper's setting.
-    overrides: values that replace the file's, by dotted key: {"radio.power_dbm": 20}.
-    pattern: a function from directions (..., 3) in the element's frame to power gains (...), in place of the file's.
-    channel: your own channel model; see `Scenario.with_channel`.
+    Args:
+        source: A TOML or JSON file, or a dict with the same keys. Without it you get the paper's setting.
+        overrides: Values that replace the file's, by dotted key, such as `{"radio.power_dbm": 20}`.
+        pattern: A function from directions (..., 3) in the element's frame to linear power gains (...). It replaces
+            the file's pattern.
+        channel: Your own channel model; see `Scenario.with_channel`.
 
-    >>> scenario = torchra.load_scenario({"array": {"shape": [4, 2]}}, {"radio.power_dbm": 30})
-    >>> len(scenario), scenario.array.elements, scenario.power
-    (48, 8, 1.0)
+    Examples:
+        >>> scenario = torchra.load_scenario({"array": {"shape": [4, 2]}}, {"radio.power_dbm": 30})
+        >>> len(scenario), scenario.array.elements, scenario.power
+        (48, 8, 1.0)
     """
     if source is None or isinstance(source, Mapping):
         content, origin, folder = plain(source or {}), "scenario", Path()

@@ -40,10 +40,11 @@ _MOST_PATHS = 25
 class _Convention(NamedTuple):
     """How one of DeepMIMO's converters fills the matrices. All give degrees, seconds, metres and decibels.
 
-    phase_sign: -1 if `phase` is a lag.
-    lacks_carrier: whether `phase` lacks -360 f delay; None if the converter does not show it.
-    elevation: whether `aod_el` is measured up from the horizon, and not down from +z.
-    rounding: the relative error of delays and positions.
+    Attributes:
+        phase_sign: -1 if `phase` is a lag.
+        lacks_carrier: Whether `phase` lacks -360 f delay; None if the converter does not show it.
+        elevation: Whether `aod_el` is measured up from the horizon, and not down from +z.
+        rounding: The relative error of delays and positions.
     """
 
     phase_sign: int = 1
@@ -71,16 +72,21 @@ def from_deepmimo(
     overrides: Mapping[str, Any] | None = None,
     save_as: str | os.PathLike[str] | None = None,
 ) -> Scenario:
-    """A scenario from a `deepmimo.Dataset` of one transmitter and one set of receivers.
-
-    dataset: a dataset of DeepMIMO version 4.
-    groups, seed, covered_only, overrides, save_as: as in `from_sionna`.
-    add_carrier_phase: multiplies each path by exp(-j 2 pi f delay). By default this is done for datasets converted
-        from Sionna, whose phases lack it, and for those from AODT whose lines of sight lack it. With False no delay
-        enters the channel, as in DeepMIMO's own.
+    """Returns the `Scenario` of a DeepMIMO dataset.
 
     The matrices are read in the conventions of the tracer that `rt_params` names (docs/ray-tracers.md), and each
     line of sight is checked against free space.
+
+    Args:
+        dataset: A `deepmimo.Dataset` of version 4, with one transmitter and one set of receivers.
+        groups: The number of users per drop, or a list of receiver numbers for each drop.
+        add_carrier_phase: Whether to multiply each path by exp(-j 2 pi f delay). By default this is done for datasets
+            converted from Sionna, whose phases lack it, and for those from AODT whose lines of sight lack it. With
+            False no delay enters the channel, as in DeepMIMO's own.
+        seed: As in `from_sionna`.
+        covered_only: As in `from_sionna`.
+        overrides: As in `from_sionna`.
+        save_as: As in `from_sionna`.
     """
     dataset = _one_pair(dataset)
     matrices, parameters = _read(dataset)

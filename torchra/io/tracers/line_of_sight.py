@@ -35,9 +35,15 @@ FREE_SPACE, NO_CARRIER, CARRIER_TWICE, WRONG_SIGN = -1, 0, -2, 1
 class Links:
     """One path to each of N receivers, beside the geometry that it must agree with.
 
-    receiver: (N,) numbers in the trace. offset: (N, 3) from the transmitter, in metres.
-    slack: (N,) the uncertainty of `offset` in metres. rounding: the relative uncertainty of `delay`.
-    direction: (N, 3) unit departure vectors. delay: (N,) in seconds. gain: (N,) complex. frequency: in hertz.
+    Attributes:
+        receiver: (N,) numbers in the trace.
+        offset: (N, 3) from the transmitter, in metres.
+        slack: (N,) the uncertainty of `offset` in metres.
+        direction: (N, 3) unit departure vectors.
+        delay: (N,) in seconds.
+        gain: (N,) complex amplitudes.
+        frequency: In hertz.
+        rounding: The relative uncertainty of `delay`.
     """
 
     receiver: np.ndarray
@@ -66,8 +72,9 @@ class Links:
 class Cures:
     """What an importer advises for each fault.
 
-    directions: for each likely mistake, its cause and cure, and the departure vectors (N, 3) after that cure.
-    phases: for each phase convention, its cause and cure.
+    Attributes:
+        directions: For each likely mistake, its cause and cure, and the departure vectors (N, 3) after that cure.
+        phases: For each phase convention, its cause and cure.
     """
 
     direction: str
@@ -88,8 +95,7 @@ def check_lines_of_sight(
 ) -> None:
     """Refuses lines of sight that miss their users, and warns of a delay, gain or phase unlike that of free space.
 
-    isotropic: False if the receivers are known to have a pattern, which may change gain and phase.
-    copolarized: False if the receivers' polarization may differ from the transmitter's, which loses gain.
+    Receivers that are not `isotropic` may change gain and phase, and those that are not `copolarized` may lose gain.
     """
     faults = []
     astray = _astray(links, links.direction)
@@ -206,7 +212,7 @@ def _with_usable_phase(links: Links) -> Links:
 def _phase_error_deg(links: Links, convention: int, any_reference: bool = False) -> np.ndarray:
     """(N,) from 0 to 90, since the sign of a gain depends on which way the receiver's polarization points.
 
-    any_reference: forgives a phase that is common to all receivers.
+    With `any_reference`, a phase that is common to all receivers is no error.
     """
     # Either the delay or the positions may be the better rounded.
     delays = np.stack([links.delay, links.distance / SPEED_OF_LIGHT])

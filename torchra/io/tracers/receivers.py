@@ -23,9 +23,15 @@ _SAME_POWER_DB = 0.01
 
 
 class Receivers(NamedTuple):
-    """N receivers with up to L paths, in the units of a paths file: (N, 3), (N, L), (N, L) or None, (N, L, 3), (N, L).
+    """N receivers with up to L paths, in the units of a paths file.
 
-    power_dbm: the transmit power that was set in the tracer, if one was. The gains do not hold it.
+    Attributes:
+        positions: (N, 3) in metres.
+        gain: (N, L) complex amplitudes.
+        gain_h: (N, L) the same for the horizontal transmit polarization, if it was traced.
+        direction: (N, L, 3) unit departure vectors.
+        delay: (N, L) in seconds, if known.
+        power_dbm: The transmit power that was set in the tracer, if one was. The gains do not hold it.
     """
 
     positions: np.ndarray
@@ -46,7 +52,7 @@ def departure_vectors(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
 def strongest_paths(gain: np.ndarray, among: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The receiver and path numbers of each receiver's strongest path of those marked in `among` (N, L).
 
-    offset: (N, 3) from the transmitter. A receiver at the transmitter itself has no direction, and is left out.
+    A receiver whose `offset` (N, 3) from the transmitter is zero has no direction, and is left out.
     """
     strength = np.where(among & np.isfinite(gain), np.abs(gain), 0)
     rows = ((strength > 0).any(-1) & (np.linalg.norm(offset, axis=-1) > 0)).nonzero()[0]

@@ -31,17 +31,19 @@ def from_sionna(
     overrides: Mapping[str, Any] | None = None,
     save_as: str | os.PathLike[str] | None = None,
 ) -> Scenario:
-    """A scenario from a `sionna.rt.Paths` and the `scene` as it was traced, which alone knows the orientations.
-
-    paths: traced from an unturned transmitter with one isotropic element.
-    groups: the number of users per drop, or a list of receiver numbers for each drop.
-    transmitter: which one carries the array.
-    seed: shuffles the receivers before they are divided into drops.
-    covered_only: leaves out receivers that have no path.
-    overrides: scenario keys, such as {"array.polarization": "vertical"}.
-    save_as: also writes the drops to this paths file.
+    """Returns the `Scenario` of paths that Sionna RT has traced.
 
     Each line of sight is checked against free space. The transmit power is `radio.power_dbm`, not the Transmitter's.
+
+    Args:
+        paths: A `sionna.rt.Paths`, traced from an unturned transmitter with one isotropic element.
+        scene: The scene as it was traced. Only it holds the orientations.
+        groups: The number of users per drop, or a list of receiver numbers for each drop.
+        transmitter: The number of the transmitter that carries the array, counted from 0.
+        seed: If given, the receivers are shuffled before they are divided into drops.
+        covered_only: Whether to leave out receivers that have no path.
+        overrides: Scenario keys, such as `{"array.polarization": "vertical"}`.
+        save_as: A new `.npz` paths file to which the drops are also written.
     """
     require(
         hasattr(paths, "theta_t") and hasattr(scene, "transmitters"),
