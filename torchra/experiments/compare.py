@@ -44,19 +44,25 @@ def compare(
     force: bool = False,
     **arguments: Any,
 ) -> Results:
-    """Solves the same drops with each method and each scheme, and returns `Results` with one row per drop and run.
+    """Solves the same drops with each method and each scheme.
 
-    scenario: a `Scenario`, or anything that `load_scenario` takes.
-    methods: a list of names and of your own methods, or a dict that gives each the name to show. By default "search",
-        "adam", and "ao" if it can solve the problem.
-    schemes: one scheme or a list, each as in `solve`.
-    options: each goes to every method that has it, or as "ao.rounds" to one.
-    out: a folder for the tables, the plot and the TensorBoard logs. `force` replaces a finished comparison there.
-    arguments: any of `solve`'s share, objective, precoder, formulation, effort, seed, device, dtype and backend.
+    Args:
+        scenario: A `Scenario`, or anything that `load_scenario` takes.
+        methods: A list of names and of your own methods, or a dict that gives each the name to show. By default
+            "search", "adam", and "ao" if it can solve the problem.
+        schemes: One scheme or a list, each as in `solve`.
+        options: Constants of the methods. Each goes to every method that has it, or as "ao.rounds" to one.
+        out: A folder for the tables, the plot and the TensorBoard logs.
+        force: Whether to replace a finished comparison in `out`.
+        **arguments: Any of `solve`'s share, objective, precoder, formulation, effort, seed, device, dtype and backend.
 
-    >>> results = torchra.compare({"random": {"drops": 2}}, "search", ["joint", "fixed"], effort=0.2)
-    >>> results["scheme"].tolist()
-    ['joint', 'joint', 'fixed', 'fixed']
+    Returns:
+        One row for each drop, method and scheme.
+
+    Examples:
+        >>> results = torchra.compare({"random": {"drops": 2}}, "search", ["joint", "fixed"], effort=0.2)
+        >>> results["scheme"].tolist()
+        ['joint', 'joint', 'fixed', 'fixed']
     """
     require(out is not None or not force, "force replaces a comparison in the folder `out`; give that too")
     scenario = as_scenario(scenario)

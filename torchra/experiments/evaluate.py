@@ -28,21 +28,29 @@ def evaluate(
     force: bool = False,
     **own: Any,
 ) -> Results:
-    """Judges a design again: as it was saved, on other drops, or with real motors. It returns `Results`.
+    """Evaluates a design again: as it was saved, on other drops, or with real motors.
 
-    run: a `Solution`, a `Run`, or a run folder.
-    scenario: other hardware, for which the geometry is kept; or other users, for whom only what the run shared is
-        kept. The rest is optimized as the run did.
-    step_deg, error_deg: the motors' resolution, and their RMS pointing error, which `seed` draws.
-    position_error_mm: the RMS error of each element's position, in its panel's plane.
-    device: as in `solve`.
-    out: a folder for the results. `force` replaces a finished evaluation there.
-    own: the run's own method, formulation, objective, options or channel, which no solution or file holds.
+    Args:
+        run: A `Solution`, a `Run`, or a run folder.
+        scenario: Other hardware, for which the geometry is kept; or other users, for whom only what the run shared is
+            kept. The rest is optimized as the run did.
+        step_deg: The motors' resolution, in degrees.
+        error_deg: The motors' RMS pointing error, in degrees.
+        position_error_mm: The RMS error of each element's position in its panel's plane, in millimetres.
+        seed: Fixes the random errors.
+        device: As in `solve`.
+        out: A folder for the results.
+        force: Whether to replace a finished evaluation in `out`.
+        **own: The run's own method, formulation, objective, options or channel, which no solution or file holds.
 
-    >>> solution = torchra.solve(torchra.load_scenario({"random": {"drops": 2}}), effort=0.2)
-    >>> coarse = torchra.evaluate(solution, step_deg=30).solutions["evaluated"]
-    >>> bool(coarse.wsr.mean() < solution.wsr.mean())
-    True
+    Returns:
+        One row for each drop, for the evaluated design and for each design that it is compared with.
+
+    Examples:
+        >>> solution = torchra.solve(torchra.load_scenario({"random": {"drops": 2}}), effort=0.2)
+        >>> coarse = torchra.evaluate(solution, step_deg=30).solutions["evaluated"]
+        >>> bool(coarse.wsr.mean() < solution.wsr.mean())
+        True
     """
     require(out is not None or not force, "force replaces an evaluation in the folder `out`; give that too")
     record = {

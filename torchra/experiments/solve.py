@@ -35,34 +35,40 @@ def solve(
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
 ) -> Solution:
-    """Chooses the geometry and the beamformers of every drop, and returns them with their rates as a `Solution`.
+    """Chooses the geometry and the beamformers of every drop.
 
-    scenario: the drops, from `load_scenario`.
-    method: "search", "ao" (the paper's Algorithm 3), "adam", "two-user" (the paper's section III), "pso", "random",
-        or your own: a `Method`, a function of the `Problem`, or "module:Name".
-    scheme: what may move: "joint" (all), "pose", "boresight", "fixed", "isotropic" (fixed, with p = 0), or a set of
-        the variables' names.
-    share: what has one value for all drops: "pose", "geometry" (all that moves), or a set of names.
-    objective: "wsr", "proportional", "max-min", "capacity", or a differentiable, increasing function from rates
-        (..., K) to values (...).
-    precoder: "optimal", or "zf", "rzf" or "mrt" with equal powers. The geometry is optimized for it.
-    formulation: your own `Formulation`, in place of an objective.
-    effort: scales the work; 1 is the usual amount.
-    seed: fixes the random starts.
-    device: "cpu", "cuda", "cuda:N", or "auto", which takes a GPU if there is one and the job is large.
-        It keeps "search" on the CPU if that can use the kernels.
-    dtype: the precision of the optimization. The result is made feasible, and rated, in float64.
-    backend: "compiled" for the CPU kernels, "torch", or "auto", which takes the kernels where it can.
-    chunk_drops: the most drops that are solved at once; by default as many as suit the device's memory.
-    options: constants of the method, as listed in docs/methods.md.
-    observer: is called with a `Progress` for each round of ao, every third pass of search and every 25 steps of
-        adam. If it returns True, the solve stops.
-    out: a folder for the run, its picture and its TensorBoard log. `force` replaces a finished run there.
+    Args:
+        scenario: The drops, from `load_scenario`.
+        method: "search", "ao" (the paper's Algorithm 3), "adam", "two-user" (the paper's section III), "pso",
+            "random", or your own: a `Method`, a function of the `Problem`, or "module:Name".
+        scheme: What may move: "joint" (all), "pose", "boresight", "fixed", "isotropic" (fixed, with p = 0), or a set
+            of the variables' names.
+        share: What has one value for all drops: "pose", "geometry" (all that moves), or a set of names.
+        objective: "wsr", "proportional", "max-min", "capacity", or a differentiable, increasing function from rates
+            (..., K) in bit/s/Hz to values (...).
+        precoder: "optimal", or "zf", "rzf" or "mrt" with equal powers. The geometry is optimized for it.
+        formulation: Your own `Formulation`, in place of an objective.
+        effort: Scales the work; 1 is the usual amount.
+        seed: Fixes the random starts.
+        device: "cpu", "cuda", "cuda:N", or "auto", which takes a GPU if there is one and the job is large.
+            It keeps "search" on the CPU if that can use the kernels.
+        dtype: The precision of the optimization. The result is made feasible, and rated, in float64.
+        backend: "compiled" for the CPU kernels, "torch", or "auto", which takes the kernels where it can.
+        chunk_drops: The most drops that are solved at once; by default as many as suit the device's memory.
+        options: Constants of the method, as listed in docs/methods.md.
+        observer: Is called with a `Progress` for each round of ao, every third pass of search and every 25 steps of
+            adam. If it returns True, the solve stops.
+        out: A folder for the run, its picture and its TensorBoard log.
+        force: Whether to replace a finished run in `out`.
 
-    >>> scenario = torchra.load_scenario({"random": {"drops": 2}})
-    >>> solution = torchra.solve(scenario)
-    >>> solution.pose.shape, solution.rates.shape
-    (torch.Size([2, 3, 3]), torch.Size([2, 6]))
+    Returns:
+        The geometry, the beamformers and the rates of every drop.
+
+    Examples:
+        >>> scenario = torchra.load_scenario({"random": {"drops": 2}})
+        >>> solution = torchra.solve(scenario)
+        >>> solution.pose.shape, solution.rates.shape
+        (torch.Size([2, 3, 3]), torch.Size([2, 6]))
     """
     require(out is not None or not force, "force replaces a run in the folder `out`; give that too")
     plan = make_plan(

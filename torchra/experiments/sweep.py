@@ -30,19 +30,26 @@ def sweep(
 ) -> Results:
     """Solves the same drops over a grid of scenario values, with each method and each scheme.
 
-    It returns `Results` with one row per drop, point of the grid, method and scheme.
+    Args:
+        scenario: A `Scenario`, or anything that `load_scenario` takes.
+        vary: The values of each dotted scenario key, such as `{"radio.power_dbm": [0, 10, 20]}`.
+        methods: One method or several, as in `compare`.
+        schemes: One scheme or a list, each as in `solve`.
+        options: Constants of the methods, as in `compare`.
+        workers: How many local processes to use; by default only this one. With more, a script must keep its work
+            under `if __name__ == "__main__":`.
+        scheduler: The address of a Dask scheduler, in place of local workers.
+        chunk_drops: The drops in one job; by default up to 128, and many more with `device="cuda"`.
+        out: A folder for the results. The same call resumes there after an interruption.
+        **arguments: Further arguments of `solve`, as in `compare`.
 
-    vary: the values of each dotted scenario key, such as {"radio.power_dbm": [0, 10, 20]}.
-    scenario, methods, schemes, options, arguments: as for `compare`.
-    workers: how many local processes to use; by default only this one. With more, a script must keep its work
-        under `if __name__ == "__main__":`.
-    scheduler: the address of a Dask scheduler, in place of local workers.
-    chunk_drops: the drops in one piece of work; by default up to 128, and many more with device="cuda".
-    out: a folder for the results. The same call resumes there after an interruption.
+    Returns:
+        One row for each drop, point of the grid, method and scheme.
 
-    >>> results = torchra.sweep({"random": {"drops": 1}}, {"radio.power_dbm": [0, 20]}, effort=0.2)
-    >>> results["radio.power_dbm"].tolist(), bool(results["wsr"][1] > results["wsr"][0])
-    ([0, 20], True)
+    Examples:
+        >>> results = torchra.sweep({"random": {"drops": 1}}, {"radio.power_dbm": [0, 20]}, effort=0.2)
+        >>> results["radio.power_dbm"].tolist(), bool(results["wsr"][1] > results["wsr"][0])
+        ([0, 20], True)
     """
     grid = plain(vary)
     require(

@@ -22,7 +22,8 @@ class Results(dict[str, np.ndarray]):
 
     Printed, it shows the means with their 95% intervals.
 
-    solutions: each run's `Solution` by name. A sweep keeps none.
+    Attributes:
+        solutions: Each run's `Solution` by name. A sweep keeps none.
     """
 
     def __init__(
