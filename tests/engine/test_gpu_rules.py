@@ -13,8 +13,8 @@ from torchra.engine.device import resolve_device
 from torchra.engine.plan import make_plan
 from torchra.methods.tiles import chunk_drops
 from torchra.model.chunks import chunk_terms
-from torchra.sweeps.contenders import make_contenders
 from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.method_config import make_configs
 
 GIB, CUDA = 2**30, torch.device("cuda")
 
@@ -64,8 +64,8 @@ def test_auto_keeps_small_jobs_and_compiled_search_on_the_cpu(gpu, monkeypatch):
     ],
 )
 def test_a_sweep_is_the_same_with_and_without_a_gpu(gpu, monkeypatch, method, settings, chunk_drops, jobs, uses_gpu):
-    contenders = make_contenders(method, "joint", **settings)
-    sweep = Sweep(None, {"radio.power_dbm": [0]}, contenders, {"random.drops": 1000}, chunk_drops)
+    configs = make_configs(method, "joint", **settings)
+    sweep = Sweep(None, {"radio.power_dbm": [0]}, configs, {"random.drops": 1000}, chunk_drops)
     prepared = PreparedSweep(sweep, None)
     assert (prepared.jobs, prepared.uses_gpu) == (jobs, uses_gpu)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)

@@ -9,8 +9,8 @@ import pytest
 from distributed import KilledWorker, LocalCluster
 
 from torchra import InputError, InputWarning
-from torchra.sweeps.contenders import make_contenders
 from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.method_config import make_configs
 from torchra.sweeps.workers import open_workers
 
 DROPS = 8
@@ -29,8 +29,8 @@ def cluster(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(cluster, tmp_path):
-    contenders, address = make_contenders(["search"], ["fixed"], effort=0.02), cluster.scheduler_address
-    sweep = Sweep({"random": {"drops": DROPS}}, {"radio.power_dbm": [0]}, contenders, chunk_drops=1)
+    configs, address = make_configs(["search"], ["fixed"], effort=0.02), cluster.scheduler_address
+    sweep = Sweep({"random": {"drops": DROPS}}, {"radio.power_dbm": [0]}, configs, chunk_drops=1)
 
     def run(advance=lambda count: None, on_cluster=True):
         with open_workers(scheduler=address) if on_cluster else open_workers(1) as workers:

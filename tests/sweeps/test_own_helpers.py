@@ -14,7 +14,7 @@ import torchra
 from torchra import InputError
 from torchra.model import ray_channel
 from torchra.sweeps import dependencies
-from torchra.sweeps.contenders import make_contenders
+from torchra.sweeps.method_config import make_configs
 from torchra.sweeps.portable import fingerprint, pack
 
 # In each, `use()` returns the number that replaces N. The other modules that it needs are in OTHERS.
@@ -119,8 +119,8 @@ def test_a_helper_inside_an_option_counts(load):
         return helpers["start"](problem)
 
     def own_code(number):
-        (contender,) = make_contenders(method, "joint", {"helpers": {"start": load(HELPERS["cache"], number)}})
-        return contender.own_code
+        (config,) = make_configs(method, "joint", {"helpers": {"start": load(HELPERS["cache"], number)}})
+        return config.own_code
 
     assert own_code(1) == own_code(1) != own_code(2)
 

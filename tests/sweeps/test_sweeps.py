@@ -11,8 +11,8 @@ from support import oracle
 
 import torchra
 from torchra.experiments.paper import multiuser
-from torchra.sweeps.contenders import make_contenders
 from torchra.sweeps.grid import Cell, PreparedSweep, Sweep
+from torchra.sweeps.method_config import make_configs
 from torchra.sweeps.workers import open_workers
 
 SWEEP = ["sweep", "--vary", "radio.power_dbm=0,20", "--vary", "array.shape=2x2,[1,3]", "--set", "random.drops=6"]
@@ -67,9 +67,9 @@ def test_a_dask_cluster_gives_the_same_numbers_when_a_worker_dies(tmp_path):
     from distributed import Client, LocalCluster
 
     np.savez(tmp_path / "a.npz", **oracle.path_arrays(drops=3))
-    contenders = make_contenders(["search", lambda problem: problem.aimed()], ["joint"], effort=0.05)
+    configs = make_configs(["search", lambda problem: problem.aimed()], ["joint"], effort=0.05)
     sweep = Sweep(
-        {"paths": {"file": str(tmp_path / "a.npz")}}, {"radio.power_dbm": [0, 10, 20]}, contenders, chunk_drops=1
+        {"paths": {"file": str(tmp_path / "a.npz")}}, {"radio.power_dbm": [0, 10, 20]}, configs, chunk_drops=1
     )
     with open_workers(1) as workers:
         PreparedSweep(sweep, tmp_path / "local").run(workers)
@@ -124,6 +124,6 @@ def test_multiuser_figures(cli):
 )
 def test_convergence_claims_follow_the_data(curve, never_falls, figures):
     results = {"iterations": np.arange(8), "trace": np.outer(curve, [1.0, 2.0])}
-    _, claims = multiuser.STUDIES[5].read([Cell({}, make_contenders(["ao"], ["joint"])[0], results)])
+    _, claims = multiuser.STUDIES[5].read([Cell({}, make_configs(["ao"], ["joint"])[0], results)])
     assert [claim.holds for claim in claims] == [never_falls, None]
     assert figures in claims[1].evidence

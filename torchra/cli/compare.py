@@ -32,14 +32,14 @@ def compare(
     that has it. Write ao.rounds=20 to give it to only one.
     """
     overrides, constants = flags.assignments("--set", settings), flags.assignments("--option", options)
-    from torchra.experiments.compare import choose_contenders, run_comparison
+    from torchra.experiments.compare import choose_configs, run_comparison
     from torchra.io.scenarios.scenario import load_scenario
     from torchra.report.results import summary_table
 
     flags.use_threads(threads)
     common = {"share": share, "objective": objective, "effort": effort, "seed": seed, "device": device, "dtype": dtype}
     scenario, names = load_scenario(scenario_file, overrides, channel=channel), methods and flags.names(methods, "")
-    contenders = choose_contenders(
+    configs = choose_configs(
         scenario,
         names,
         flags.schemes(schemes, move),
@@ -51,13 +51,13 @@ def compare(
     )
     out = out or flags.new_folder(flags.scenario_name(scenario_file), "compare")
     with interrupts.gentle_interrupt() as stop, terminal.watching(stop) as watch:
-        table = summary_table(run_comparison(scenario, contenders, out, force=force, watch=watch))
+        table = summary_table(run_comparison(scenario, configs, out, force=force, watch=watch))
     terminal.show_table(*table)
     terminal.say(
         f"Means over {len(scenario):,} drops, rates in bit/s/Hz, with 95% intervals; differences are paired by drop."
     )
     terminal.say(f"The comparison is in {out}; start with convergence.png.")
     terminal.say_how_to_open(out)
-    if len(table.rows) < len(contenders):
-        terminal.say(f"Interrupted after {len(table.rows)} of {len(contenders)} runs.")
+    if len(table.rows) < len(configs):
+        terminal.say(f"Interrupted after {len(table.rows)} of {len(configs)} runs.")
         raise typer.Exit(interrupts.INTERRUPTED)

@@ -74,11 +74,11 @@ def sweep(
     constants = flags.assignments("--option", options)
     from torchra.experiments.sweep_report import report_sweep
     from torchra.report.results import summary_table
-    from torchra.sweeps.contenders import make_contenders
     from torchra.sweeps.grid import PreparedSweep, Sweep
+    from torchra.sweeps.method_config import make_configs
 
     common = {"share": share, "objective": objective, "effort": effort, "seed": seed, "device": device, "dtype": dtype}
-    contenders = make_contenders(
+    configs = make_configs(
         flags.names(methods, "search"),
         flags.schemes(schemes, move),
         constants,
@@ -87,7 +87,7 @@ def sweep(
         formulation=formulation,
         **common,
     )
-    prepared = PreparedSweep(Sweep(scenario_file, grid, contenders, overrides, chunk_drops, channel=channel), out)
+    prepared = PreparedSweep(Sweep(scenario_file, grid, configs, overrides, chunk_drops, channel=channel), out)
     with (
         _resumable(out, device, prepared.uses_gpu, worker_count, scheduler) as workers,
         terminal.counting("sweep", prepared.jobs) as advance,

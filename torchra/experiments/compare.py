@@ -23,13 +23,13 @@ from torchra.report.curves import OBJECTIVE, Curves
 from torchra.report.plots import COLOURS, Series, draw_series, new_figure, save_figure
 from torchra.report.results import Results, drop_results, short_label, stack_runs, write_columns
 from torchra.report.tables import Table
-from torchra.sweeps.contenders import Contender, labels, make_contenders
+from torchra.sweeps.method_config import MethodConfig, labels, make_configs
 
 _FILES = ("results.csv", "table.csv", "curves.csv", "convergence.png", *SCENARIO_FILES)
 
 
 class _Entry(NamedTuple):
-    contender: Contender
+    config: MethodConfig
     solution: Solution
     curves: Curves
 
@@ -66,57 +66,57 @@ def compare(
     """
     require(out is not None or not force, "force replaces a comparison in the folder `out`; give that too")
     scenario = as_scenario(scenario)
-    contenders = choose_contenders(scenario, methods, schemes, options, **arguments)
-    return run_comparison(scenario, contenders, None if out is None else Path(out), force=force)
+    configs = choose_configs(scenario, methods, schemes, options, **arguments)
+    return run_comparison(scenario, configs, None if out is None else Path(out), force=force)
 
 
-def choose_contenders(
+def choose_configs(
     scenario: Scenario, methods: Any, schemes: Any, options: Mapping[str, Any] | None, **common: Any
-) -> list[Contender]:
+) -> list[MethodConfig]:
     if methods is None:
         methods = ["search", "ao", "adam"]
         try:
-            for contender in make_contenders("ao", schemes, None, **common):
-                make_plan(scenario[:1], **contender.arguments)
+            for config in make_configs("ao", schemes, None, **common):
+                make_plan(scenario[:1], **config.arguments)
         except InputError:
             methods.remove("ao")
-    return make_contenders(methods, schemes, options, **common)
+    return make_configs(methods, schemes, options, **common)
 
 
 def run_comparison(
     scenario: Scenario,
-    contenders: Sequence[Contender],
+    configs: Sequence[MethodConfig],
     path: Path | None,
     *,
     force: bool = False,
     watch: Callable[[str], Observer] | None = None,
 ) -> Results:
-    """Runs the contenders one after another, and writes the comparison to `path` if there is one.
+    """Runs the configs one after another, and writes the comparison to `path` if there is one.
 
-    watch: gives the observer for a contender's name. If that interrupts one, those finished before it are kept.
+    watch: gives the observer for a config's name. If that interrupts one, those finished before it are kept.
     """
-    plans = [make_plan(scenario, **contender.arguments) for contender in contenders]
+    plans = [make_plan(scenario, **config.arguments) for config in configs]
     folder, entries = path and ResultFolder(path, "comparison", _FILES, force), list[_Entry]()
     try:
-        for contender, plan in zip(contenders, plans, strict=True):
-            board = Board(path and path / "tensorboard" / contender.name)
-            solution = solve_on_board(scenario, plan, board, watch(contender.name) if watch else None)
+        for config, plan in zip(configs, plans, strict=True):
+            board = Board(path and path / "tensorboard" / config.name)
+            solution = solve_on_board(scenario, plan, board, watch(config.name) if watch else None)
             if solution.interrupted:
                 break
             finish_board(board, scenario, solution)
-            entries.append(_Entry(contender, solution, board.curves))
+            entries.append(_Entry(config, solution, board.curves))
     finally:
         # A method that fails does not take the finished ones with it.
         if folder and entries:
             _publish(folder, scenario, entries, interrupted=len(entries) < len(plans))
     if not entries:
         raise KeyboardInterrupt
-    solutions = dict(zip(labels(contenders), (entry.solution for entry in entries), strict=False))
+    solutions = dict(zip(labels(configs), (entry.solution for entry in entries), strict=False))
     return Results(_columns(entries), _table(entries), partial(_plot, entries), solutions)
 
 
 def _names(entry: _Entry) -> dict[str, str]:
-    return {"method": entry.contender.method, "scheme": entry.contender.scheme}
+    return {"method": entry.config.method, "scheme": entry.config.scheme}
 
 
 def _columns(entries: Sequence[_Entry]) -> dict[str, Any]:
@@ -128,8 +128,8 @@ def _table(entries: Sequence[_Entry]) -> Table:
     also_wsr = first.objective_label != WSR_LABEL
     rows = [
         (
-            contender.method,
-            contender.scheme,
+            config.method,
+            config.scheme,
             with_interval(solution.objective.numpy()),
             "" if solution is first else with_interval((solution.objective - first.objective).numpy(), "+"),
             *[with_interval(solution.wsr.numpy())] * also_wsr,
@@ -137,7 +137,7 @@ def _table(entries: Sequence[_Entry]) -> Table:
             f"{solution.weakest_rate.mean():.2f}",
             f"{1e3 * solution.seconds / len(solution):.1f}",
         )
-        for contender, solution, _ in entries
+        for config, solution, _ in entries
     ]
     measures = (short_label(first.objective_label), "against first", *["WSR"] * also_wsr, "served", "weakest")
     return Table(("method", "scheme", *measures, "ms per drop"), rows)
@@ -159,7 +159,7 @@ def _publish(folder: ResultFolder, scenario: Scenario, entries: Sequence[_Entry]
             ),
         )
         save_figure(_plot(entries), staging / "convergence.png")
-        runs = {entry.contender.name: summarize(scenario, entry.solution) for entry in entries}
+        runs = {entry.config.name: summarize(scenario, entry.solution) for entry in entries}
         record = {"format": 1, "interrupted": interrupted, "runs": runs, "versions": versions()}
         write_json(staging / MARKERS["comparison"], record)
 
@@ -181,7 +181,7 @@ def _means(solution: Solution, first: Solution) -> dict[str, float | None]:
 
 def _plot(entries: Sequence[_Entry]) -> Figure:
     by_iteration, by_time, first = [], [], entries[0].solution
-    for number, (label, entry) in enumerate(zip(labels([entry.contender for entry in entries]), entries, strict=True)):
+    for number, (label, entry) in enumerate(zip(labels([entry.config for entry in entries]), entries, strict=True)):
         iterations, seconds, means = entry.curves.merged()
         style = {"colour": number, "dash": number // len(COLOURS)}
         by_iteration.append(Series(label, iterations, means[:, OBJECTIVE], None, **style))

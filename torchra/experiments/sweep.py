@@ -10,8 +10,8 @@ from torchra.experiments.sweep_report import report_sweep
 from torchra.io.scenarios.scenario import Source, plain
 from torchra.model.scenario import Scenario
 from torchra.report.results import Results
-from torchra.sweeps.contenders import make_contenders
 from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.method_config import make_configs
 from torchra.sweeps.workers import open_workers
 
 
@@ -58,7 +58,7 @@ def sweep(
     )
     for name, number in (("workers", workers), ("chunk_drops", chunk_drops)):
         require(number is None or (isinstance(number, int) and number >= 1), f"{name} must be a whole number from 1")
-    contenders = make_contenders(methods, schemes, options, **arguments)
-    prepared = PreparedSweep(Sweep(scenario, grid, contenders, {}, chunk_drops), None if out is None else Path(out))
+    configs = make_configs(methods, schemes, options, **arguments)
+    prepared = PreparedSweep(Sweep(scenario, grid, configs, {}, chunk_drops), None if out is None else Path(out))
     with open_workers(workers or (None if scheduler else 1), scheduler) as pool:
         return report_sweep(prepared, prepared.run(pool))

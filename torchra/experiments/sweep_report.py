@@ -13,8 +13,8 @@ from torchra.report.board import Board
 from torchra.report.plots import Series, draw_series, mean_series, new_figure, save_figure
 from torchra.report.results import Results, short_label
 from torchra.report.tables import Table
-from torchra.sweeps.contenders import labels
 from torchra.sweeps.grid import Cell, PreparedSweep, Sweep, cell_columns, shown
+from torchra.sweeps.method_config import labels
 
 
 def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:
@@ -23,8 +23,8 @@ def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:
     rows = [
         (
             *(str(shown(value)) for value in cell.point.values()),
-            cell.contender.method,
-            cell.contender.scheme,
+            cell.config.method,
+            cell.config.scheme,
             with_interval(cell.results["objective"]),
             f"{cell.results['users_served'].mean():.2f}",
         )
@@ -42,13 +42,13 @@ def _write_boards(sweep: Sweep, cells: Sequence[Cell], folder: Path) -> None:
     with writing(folder):
         shutil.rmtree(folder, ignore_errors=True)
         for number, cell in enumerate(cells):
-            contender, keys = (
-                cell.contender,
+            config, keys = (
+                cell.config,
                 {key: shown(value) for key, value in {**sweep.fixed, **cell.point}.items()},
             )
-            settings = {**contender.settings, "method": contender.method, "options": contender.options, **keys}
+            settings = {**config.settings, "method": config.method, "options": config.options, **keys}
             means = {name: float(cell.results[name].mean()) for name in ("wsr", "objective", "users_served", "seconds")}
-            Board(folder / f"point{number // len(sweep.contenders)}-{contender.name}").finish(settings, means)
+            Board(folder / f"point{number // len(sweep.configs)}-{config.name}").finish(settings, means)
 
 
 def _plot(sweep: Sweep, cells: Sequence[Cell], label: str) -> Figure:
@@ -59,17 +59,17 @@ def _plot(sweep: Sweep, cells: Sequence[Cell], label: str) -> Figure:
 
 
 def _series(sweep: Sweep, cells: Sequence[Cell]) -> list[Series]:
-    """The first key runs along x. Each contender has a colour, and each setting of the other keys a dash."""
+    """The first key runs along x. Each config has a colour, and each setting of the other keys a dash."""
     along, *others = sweep.vary
     numeric = all(type(value) in (int, float) for value in sweep.vary[along])
     settings = list(dict.fromkeys(_setting(cell, others) for cell in cells))
     curves = []
-    for colour, (contender, label) in enumerate(zip(sweep.contenders, labels(sweep.contenders), strict=True)):
+    for colour, (config, label) in enumerate(zip(sweep.configs, labels(sweep.configs), strict=True)):
         for dash, setting in enumerate(settings):
-            own = [cell for cell in cells if cell.contender is contender and _setting(cell, others) == setting]
+            own = [cell for cell in cells if cell.config is config and _setting(cell, others) == setting]
             own = sorted(own, key=lambda cell: cell.point[along]) if numeric else own
             x = [cell.point[along] if numeric else str(shown(cell.point[along])) for cell in own]
-            style = (dash, 0) if len(sweep.contenders) == 1 else (colour, dash)
+            style = (dash, 0) if len(sweep.configs) == 1 else (colour, dash)
             curves.append(mean_series(label + setting, x, [cell.results["objective"] for cell in own], *style))
     return curves
 

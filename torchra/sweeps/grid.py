@@ -21,8 +21,8 @@ from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.scenario import Scenario
 from torchra.report.results import DROP_COLUMNS, stack_runs, write_columns
 from torchra.sweeps.chunk_store import ChunkStore
-from torchra.sweeps.contenders import Contender
 from torchra.sweeps.jobs import Job, JobResult, join_traces
+from torchra.sweeps.method_config import MethodConfig
 from torchra.sweeps.portable import check_caches, fingerprint
 from torchra.sweeps.resumable import ResumableFolder, require_unchanged_source
 from torchra.sweeps.workers import Workers
@@ -42,7 +42,7 @@ class Sweep:
 
     source: Scenario | Source
     vary: Mapping[str, Sequence[Any]]
-    contenders: Sequence[Contender]
+    configs: Sequence[MethodConfig]
     fixed: Mapping[str, Any] = field(default_factory=dict)
     chunk_drops: int | None = None
     trace: bool = False
@@ -60,10 +60,10 @@ class Sweep:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """The results of all drops for one point and contender."""
+    """The results of all drops for one point and config."""
 
     point: dict[str, Any]
-    contender: Contender
+    config: MethodConfig
     results: JobResult
 
 
@@ -117,8 +117,8 @@ class PreparedSweep:
 
     def _request(self) -> dict[str, Any]:
         sweep = self.sweep
-        work = repr((sweep.points, [contender.name for contender in sweep.contenders], self._keys))
-        own_code = [code for code in (self._own_model, *(entry.own_code for entry in sweep.contenders)) if code]
+        work = repr((sweep.points, [config.name for config in sweep.configs], self._keys))
+        own_code = [code for code in (self._own_model, *(entry.own_code for entry in sweep.configs)) if code]
         source = describe(sweep.source) if isinstance(sweep.source, Scenario) else plain(sweep.source)
         return {
             "digest": hashlib.sha256(work.encode()).hexdigest(),
@@ -126,7 +126,7 @@ class PreparedSweep:
             "own_code": own_code or None,
             "set": dict(sweep.fixed),
             "vary": dict(sweep.vary),
-            "runs": {contender.name: contender.settings for contender in sweep.contenders},
+            "runs": {config.name: config.settings for config in sweep.configs},
         }
 
     @property
@@ -134,7 +134,7 @@ class PreparedSweep:
         return len(set(itertools.chain(*self._keys)))
 
     def _cells(self, check: bool = False) -> Iterator[list[Job]]:
-        """The jobs of each point and contender."""
+        """The jobs of each point and config."""
         ground_points = set()
         for point in self.sweep.points:
             scenario = self.sweep.scenario(point)
@@ -145,24 +145,24 @@ class PreparedSweep:
                 "random users are drawn around the point below the array and would move with it; vary only the "
                 "height in array.position_m, or list the users in [[drops]] or [users]",
             )
-            for contender in self.sweep.contenders:
-                chunks = self._chunks(scenario, contender)
+            for config in self.sweep.configs:
+                chunks = self._chunks(scenario, config)
                 if check:
                     # The device is the worker's to find.
                     plan = make_plan(
-                        scenario, **{**contender.arguments, "device": "cpu", "chunk_drops": self.sweep.chunk_drops}
+                        scenario, **{**config.arguments, "device": "cpu", "chunk_drops": self.sweep.chunk_drops}
                     )
                     self.objective_label = objective_label(plan.formulation)
-                    self.uses_gpu |= _wants_gpu(contender, chunks[0])
-                yield [Job.of(chunk, contender, self.sweep.trace) for chunk in chunks]
+                    self.uses_gpu |= _wants_gpu(config, chunks[0])
+                yield [Job.of(chunk, config, self.sweep.trace) for chunk in chunks]
 
-    def _chunks(self, scenario: Scenario, contender: Contender) -> list[Scenario]:
+    def _chunks(self, scenario: Scenario, config: MethodConfig) -> list[Scenario]:
         """They follow only from the request, and never from this machine, so that the sweep resumes on any other."""
-        if contender.arguments.get("share"):
+        if config.arguments.get("share"):
             return [scenario]
         if self.sweep.chunk_drops:
             terms = self.sweep.chunk_drops * scenario.terms
-        elif names_gpu(contender.arguments.get("device", "auto")):
+        elif names_gpu(config.arguments.get("device", "auto")):
             terms = _GPU_CHUNK_TERMS
         else:
             terms = min(_CHUNK_DROPS * scenario.terms, _CHUNK_TERMS)
@@ -178,10 +178,9 @@ class PreparedSweep:
         for key, result in workers(self._pending(missing)):
             self._store.write(key, result)
             advance(1)
-        places = itertools.product(self.sweep.points, self.sweep.contenders)
+        places = itertools.product(self.sweep.points, self.sweep.configs)
         cells = [
-            Cell(point, contender, self._gather(keys))
-            for (point, contender), keys in zip(places, self._keys, strict=True)
+            Cell(point, config, self._gather(keys)) for (point, config), keys in zip(places, self._keys, strict=True)
         ]
         if self._folder:
             write_columns(self._folder.path / "results.csv", cell_columns(cells))
@@ -209,8 +208,8 @@ class PreparedSweep:
         return results
 
 
-def _wants_gpu(contender: Contender, chunk: Scenario) -> bool:
-    arguments = contender.arguments
+def _wants_gpu(config: MethodConfig, chunk: Scenario) -> bool:
+    arguments = config.arguments
     return wants_gpu(arguments.get("device", "auto"), arguments.get("backend", "auto"), arguments["method"], chunk)
 
 
@@ -225,7 +224,7 @@ def cell_columns(cells: Sequence[Cell]) -> dict[str, np.ndarray]:
     return stack_runs(
         (
             {key: shown(value) for key, value in cell.point.items()}
-            | {"method": cell.contender.method, "scheme": cell.contender.scheme},
+            | {"method": cell.config.method, "scheme": cell.config.scheme},
             {name: cell.results[name] for name in DROP_COLUMNS},
         )
         for cell in cells

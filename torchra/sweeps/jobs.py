@@ -18,7 +18,7 @@ from torchra.model.scenario import Scenario
 from torchra.model.solution import Progress
 from torchra.report.curves import hold_last
 from torchra.report.results import drop_results
-from torchra.sweeps.contenders import Contender
+from torchra.sweeps.method_config import MethodConfig
 from torchra.sweeps.portable import pack
 from torchra.version import SOURCE_DIGEST
 
@@ -31,22 +31,22 @@ _UNSTEERED = ("pose", "fixed", "isotropic")
 @dataclass(frozen=True, eq=False)
 class Job:
     scenario: Scenario
-    contender: Contender
+    config: MethodConfig
     trace: bool
 
     @classmethod
-    def of(cls, chunk: Scenario, contender: Contender, trace: bool) -> "Job":
+    def of(cls, chunk: Scenario, config: MethodConfig, trace: bool) -> "Job":
         """The job without what its scheme does not use, so that points that differ only in that share one result."""
-        chunk = chunk.for_scheme(contender.scheme)
+        chunk = chunk.for_scheme(config.scheme)
         # A user's own code may read the cap in any scheme.
-        if contender.scheme in _UNSTEERED and not (contender.own_code or own_channel_name(chunk.channel)):
+        if config.scheme in _UNSTEERED and not (config.own_code or own_channel_name(chunk.channel)):
             chunk = replace(chunk, array=replace(chunk.array, max_steer=0.0))
         # Indexing copies; a slice would take all the scenario's drops along.
-        return cls(replace(chunk, drops=chunk.drops[torch.arange(len(chunk))]), contender, trace)
+        return cls(replace(chunk, drops=chunk.drops[torch.arange(len(chunk))]), config, trace)
 
     def key(self, own_code: str | None) -> str:
         """A digest of everything that decides the result: torchra's source too, and the fingerprint `own_code`."""
-        settings = {**self.contender.settings, "options": self.contender.options, "own_code": self.contender.own_code}
+        settings = {**self.config.settings, "options": self.config.options, "own_code": self.config.own_code}
         place = [describe(self.scenario), self.scenario.first_drop]
         digest = hashlib.sha256(
             json.dumps([SOURCE_DIGEST, own_code, place, settings, self.trace], sort_keys=True).encode()
@@ -75,7 +75,7 @@ class Job:
 
         torch.set_num_threads(1)
         try:
-            plan = make_plan(self.scenario, **self.contender.arguments)
+            plan = make_plan(self.scenario, **self.config.arguments)
             solution = execute(self.scenario, plan, record if self.trace else None)
         finally:
             torch.set_num_threads(threads)

@@ -37,7 +37,7 @@ class Study(NamedTuple):
 def _curves(cells: Sequence[Cell], key: str, dash: int = 0, suffix: str = "") -> dict[str, Series]:
     curves = {}
     for colour, (scheme, name) in enumerate(_NAMES.items()):
-        if own := [cell for cell in cells if cell.contender.scheme == scheme]:
+        if own := [cell for cell in cells if cell.config.scheme == scheme]:
             x = np.array([cell.point[key] for cell in own])
             curves[scheme] = mean_series(name + suffix, x, [cell.results["wsr"] for cell in own], colour, dash)
     return curves
@@ -66,10 +66,10 @@ def _best_benchmark(curves: dict[str, Series]) -> np.ndarray:
 
 def _convergence(cells: Sequence[Cell]) -> Findings:
     curves = [
-        mean_series(_NAMES[cell.contender.scheme], cell.results["iterations"], cell.results["trace"], colour, colour)
+        mean_series(_NAMES[cell.config.scheme], cell.results["iterations"], cell.results["trace"], colour, colour)
         for colour, cell in enumerate(cells)
     ]
-    is_ao, claims = cells[0].contender.method == "ao", []
+    is_ao, claims = cells[0].config.method == "ao", []
     if is_ao:
         fall = max(float(-np.diff(cell.results["trace"], axis=0).min()) for cell in cells)
         joint = curves[0]

@@ -10,8 +10,8 @@ from torchra.experiments.paper.figure import Claim
 from torchra.experiments.paper.multiuser import STUDIES
 from torchra.io.output import atomic, write_csv
 from torchra.report.tables import Table
-from torchra.sweeps.contenders import make_contenders
 from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.method_config import make_configs
 from torchra.sweeps.resumable import ResumableFolder, require_unchanged_source
 from torchra.sweeps.workers import Workers
 
@@ -68,8 +68,8 @@ class Reproduction:
             require(number in FIGURES, f"there is no figure {number} to reproduce; choose from 2 to 9")
             if study := STUDIES.get(number):
                 vary = {**study.vary, next(iter(study.vary)): study.quick} if quick else study.vary
-                contenders = make_contenders([method], study.schemes, options, **common)
-                sweep = Sweep(None, vary, contenders, {"random.drops": drops, **(study.fixed or {})}, trace=study.trace)
+                configs = make_configs([method], study.schemes, options, **common)
+                sweep = Sweep(None, vary, configs, {"random.drops": drops, **(study.fixed or {})}, trace=study.trace)
                 self._sweeps[number] = PreparedSweep(sweep, path / "sweeps" / f"fig{number}", check_folder=resumes)
 
     @property

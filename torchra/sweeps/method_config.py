@@ -20,7 +20,7 @@ _LATER: dict[str, list[Any]] = {"formulation": [None], "precoder": ["optimal"], 
 
 
 @dataclass(frozen=True)
-class Contender:
+class MethodConfig:
     """`method` is the name that it is shown by; `arguments` are those of `torchra.solve`."""
 
     method: str
@@ -60,9 +60,9 @@ def _described(value: Any) -> Any:
     return str(value).removeprefix("torch.") if type(value).__module__ == "torch" else object_name(value)
 
 
-def make_contenders(
+def make_configs(
     methods: Any, schemes: Any, options: Mapping[str, Any] | None = None, **common: Any
-) -> list[Contender]:
+) -> list[MethodConfig]:
     """Every method with every scheme. An option goes to each method that has it, or as "ao.rounds" to one.
 
     methods: one, a list, or a dict from the names to show. schemes: one, or a list.
@@ -87,11 +87,11 @@ def make_contenders(
             for key in (key for key in (field, f"{name.lower()}.{field}", f"{name}.{field}") if key in options):
                 own[field] = options[key]
                 used.add(key)
-        found.append(Contender(name, scheme, {**common, "method": method, "scheme": scheme, "options": own}))
+        found.append(MethodConfig(name, scheme, {**common, "method": method, "scheme": scheme, "options": own}))
     for key in options:
         cure = suggestion(key, sorted(known)) if known else "they take no options"
         require(key in used, f"none of the chosen methods has the option '{key}'; {cure}")
-    names = [contender.name.lower() for contender in found]
+    names = [config.name.lower() for config in found]
     require(len(set(names)) == len(names), "two methods' names differ only in punctuation or letter case; rename one")
     return found
 
@@ -114,10 +114,10 @@ def _named_methods(methods: Any) -> dict[str, Any]:
     return named
 
 
-def labels(contenders: Sequence[Contender]) -> list[str]:
+def labels(configs: Sequence[MethodConfig]) -> list[str]:
     """Names that leave out a method or a scheme that all have in common."""
-    if len({contender.scheme for contender in contenders}) == 1:
-        return [contender.method for contender in contenders]
-    if len({contender.method for contender in contenders}) == 1:
-        return [contender.scheme for contender in contenders]
-    return [f"{contender.method}, {contender.scheme}" for contender in contenders]
+    if len({config.scheme for config in configs}) == 1:
+        return [config.method for config in configs]
+    if len({config.method for config in configs}) == 1:
+        return [config.scheme for config in configs]
+    return [f"{config.method}, {config.scheme}" for config in configs]
