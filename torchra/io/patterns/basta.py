@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from torchra.errors import InputError, require
-from torchra.io.patterns.numbers import DIPOLE_DBI, hertz
+from torchra.io.patterns.numbers import DIPOLE_DBI, LOSS_SLACK_DB, hertz
 from torchra.io.patterns.samples import Samples, from_decibels
 
 # For each coordinate system: its theta straight up, its theta straight down, and -1 if its phi runs clockwise.
 _SYSTEMS = {"SPCS_Polar": (0, 180, 1), "SPCS_CW": (-90, 90, -1), "SPCS_CCW": (-90, 90, 1), "SPCS_Geo": (180, 0, -1)}
-# Rounding may put a loss a little below 0, in dB.
-_SLACK_DB = 0.5
 
 
 def is_basta(lines: Sequence[str]) -> bool:
@@ -42,10 +40,12 @@ def _samples(path: Path, document: dict[str, Any]) -> Samples:
     names, rows = document["Data_Set_Row_Structure"], document["Data_Set"]
     values = np.array([row if len(row) == len(names) else [None] * len(names) for row in rows], float)
     require(len(rows) > 0, f"{path}: its Data_Set is empty; copy the file again")
-    for row in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
-        raise InputError(f"{path}: Data_Set row {row + 1} is not {len(names)} numbers; copy the file again")
+    finite = np.isfinite(values).all(1)
+    require(
+        finite.all(), f"{path}: Data_Set row {finite.argmin() + 1} is not {len(names)} numbers; copy the file again"
+    )
     columns = dict(zip(names, values.T, strict=True))
-    theta, phi = _angles(path, document, columns, len(rows))
+    theta, phi = _angles(path, document, columns)
     gain_dbi = _gain_dbi(path, document)
     return Samples(
         theta=theta,
@@ -60,15 +60,14 @@ def _samples(path: Path, document: dict[str, Any]) -> Samples:
     )
 
 
-def _angles(
-    path: Path, document: dict[str, Any], columns: dict[str, np.ndarray], count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _angles(path: Path, document: dict[str, Any], columns: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's theta from +z and phi towards +y, in degrees."""
     system = document["Coordinate_System"]
     require(system in _SYSTEMS, f"{path}: its Coordinate_System is '{system}'; use one of {', '.join(_SYSTEMS)}")
     if "Theta" in columns or "Phi" in columns:
         theta, phi = columns["Theta"], columns["Phi"]
     else:
+        count = len(document["Data_Set"])
         sweeps = [document["Theta_Sampling"], document["Phi_Sampling"]]
         sizes = [math.floor((stop - start) / step + 0.01) + 1 for start, step, stop in sweeps]
         require(
@@ -94,7 +93,7 @@ def _relative_power(path: Path, columns: dict[str, np.ndarray]) -> np.ndarray:
     else:
         losses = [columns["MagAttenuationCo"], *(columns[name] for name in columns.keys() & {"MagAttenuationCr"})]
     require(
-        np.min(losses) >= -_SLACK_DB,
+        np.min(losses) >= -LOSS_SLACK_DB,
         f"{path}: it has an attenuation of {np.min(losses):g} dB, but NGMN BASTA files hold losses below their Gain; "
         "subtract each value from the peak",
     )

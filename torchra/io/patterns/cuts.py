@@ -36,10 +36,7 @@ class Cut(NamedTuple):
 def sphere_from_cuts(horizontal: Cut, vertical: Cut) -> np.ndarray:
     """The losses in dB on the grid of a `TabulatedPattern`. Angles run to the right, and down."""
     down, right = np.linspace(-90, 90, vertical.points() + 1), np.linspace(-180, 180, 2 * horizontal.points() + 1)[:-1]
-    least, largest = (
-        min(horizontal.losses.min(), vertical.losses.min()),
-        max(horizontal.losses.max(), vertical.losses.max()),
-    )
+    measured = np.concatenate([horizontal.losses, vertical.losses])
     across, front, back = horizontal.at(right), vertical.at(down), vertical.at(180 - down)
     azimuth = _peak(right, across)
     if abs(azimuth) > 90 and back.min() + _CLEAR_LEAD < front.min():
@@ -56,7 +53,7 @@ def sphere_from_cuts(horizontal: Cut, vertical: Cut) -> np.ndarray:
     fade = np.minimum(1, np.cos(np.radians(down)) / np.cos(np.radians(tilt)))
     losses = np.outer(front, 1 - share) + np.outer(back, share) + np.outer(fade, across - share * behind)
     losses[[0, -1]] = losses[[0, -1]].mean(1, keepdims=True)
-    return np.minimum(least + losses.clip(0), largest)
+    return np.minimum(measured.min() + losses.clip(0), measured.max())
 
 
 def _peak(degrees: np.ndarray, losses: np.ndarray) -> float:

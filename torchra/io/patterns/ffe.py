@@ -10,7 +10,7 @@ import numpy as np
 
 from torchra.errors import require
 from torchra.io.patterns.numbers import NUMBER, filled_lines, number_rows, to_float
-from torchra.io.patterns.samples import Samples, choose_frequency, from_decibels, join_requests
+from torchra.io.patterns.samples import Samples, from_decibels, join_requests, nearest_frequency
 
 _FIELDS = ("re(etheta)", "im(etheta)", "re(ephi)", "im(ephi)")
 # From the best to the last resort. FEKO writes them in dBi.
@@ -38,8 +38,7 @@ def is_ffe(lines: Sequence[str]) -> bool:
 def read_ffe(path: Path, lines: Sequence[str], frequency: float | None) -> Samples:
     blocks = _blocks(lines)
     require(bool(blocks), f"{path}: line {len(lines)}: this FEKO file ends with no rows; export it again")
-    offered = np.unique([block.frequency for block in blocks])
-    chosen = offered[choose_frequency(path, offered, frequency)]
+    chosen = nearest_frequency(path, np.unique([block.frequency for block in blocks]), frequency)
     return join_requests([_samples(path, block) for block in blocks if block.frequency == chosen])
 
 
@@ -70,7 +69,8 @@ def _samples(path: Path, block: _Block) -> Samples:
         f"{where}: the columns of this FEKO file are {', '.join(names)[:200]}; export the gain in spherical "
         "coordinates",
     )
-    columns = dict(zip(names, number_rows(path, block.rows, len(names), f"{len(names)} numbers").T, strict=True))
+    values, row_lines = number_rows(path, block.rows, len(names), f"{len(names)} numbers")
+    columns = dict(zip(names, values.T, strict=True))
     counts = block.stated(r"no\W+of\W+\w+\W+samples")
     require(
         not counts or len(block.rows) == math.prod(counts),
@@ -81,7 +81,6 @@ def _samples(path: Path, block: _Block) -> Samples:
     gain = from_decibels(columns[gain_name]) if gain_name else np.square([columns[name] for name in _FIELDS]).sum(0)
     if gain_name == "directivity(total)":
         gain = gain * math.prod(block.stated("efficiency"))
-    row_lines = np.array([number for number, _ in block.rows])
     return Samples(
         columns["theta"], columns["phi"], gain, field, block.frequency or None, row_lines, is_relative=gain_name is None
     )

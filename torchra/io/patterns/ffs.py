@@ -9,7 +9,7 @@ import numpy as np
 
 from torchra.errors import require
 from torchra.io.patterns.numbers import number_rows, row_numbers, to_float
-from torchra.io.patterns.samples import Samples, choose_frequency, gain_of_field
+from torchra.io.patterns.samples import Samples, gain_of_field, nearest_frequency
 
 
 def is_ffs(lines: Sequence[str]) -> bool:
@@ -34,9 +34,10 @@ def read_ffs(path: Path, lines: Sequence[str], frequency: float | None) -> Sampl
         "each needs four; copy it again",
     )
     powers = np.array(list(map(to_float, single))).reshape(-1, 4)
-    chosen = choose_frequency(path, powers[:, 3], frequency)
-    (line, rows), size = blocks[chosen], row_numbers(" ".join(counts[chosen][1])) or [0]
-    table = number_rows(path, list(enumerate(rows, line + 1)), 6, "phi, theta and four field values")
+    chosen = powers[:, 3].tolist().index(nearest_frequency(path, powers[:, 3], frequency))
+    line, rows = blocks[chosen]
+    size = row_numbers(" ".join(counts[chosen][1])) or [0]
+    table, row_lines = number_rows(path, list(enumerate(rows, line + 1)), 6, "phi, theta and four field values")
     require(
         len(rows) == math.prod(size) > 0,
         f"{path}: line {line + len(rows)}: it ends after {len(rows)} of {math.prod(size):.0f} rows; copy it again",
@@ -45,7 +46,6 @@ def read_ffs(path: Path, lines: Sequence[str], frequency: float | None) -> Sampl
     require(bool(stated), f"{path}: line {levels[0][0] + 1}: no power is above 0, so there is no gain; export it again")
     field = table[:, 2:].copy().view(complex)
     gain = gain_of_field(field, stated[0])
-    row_lines = line + 1 + np.arange(len(rows))
     return Samples(table[:, 1], table[:, 0], gain, field, float(powers[chosen, 3]) or None, row_lines)
 
 

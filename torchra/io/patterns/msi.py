@@ -8,7 +8,7 @@ import numpy as np
 
 from torchra.errors import InputError, require
 from torchra.io.patterns.cuts import Cut, sphere_from_cuts
-from torchra.io.patterns.numbers import DIPOLE_DBI, NUMBER, hertz, row_numbers, to_float
+from torchra.io.patterns.numbers import DIPOLE_DBI, LOSS_SLACK_DB, NUMBER, hertz, row_numbers, to_float
 from torchra.model.antennas.tabulated import TabulatedPattern
 
 _HEADING = re.compile(r"\W*(horizontal|vertical)[\"']?(?:[\s,;:=|]+([\"']?\d[\d\s.,;|\"'+-]*)?)?", re.IGNORECASE)
@@ -21,8 +21,6 @@ _FREQUENCY = re.compile(
 )
 # A frequency with no unit is in MHz, unless it is so small that it can only be in GHz.
 _LEAST_MHZ = 20
-# Rounding may put a loss a little below 0, in dB.
-_SLACK_DB = 0.5
 _WIDEST_GAP_DEG = 45
 # A cut with no back half gets its front half, this much lower.
 _UNKNOWN_BACK_DB = 30
@@ -39,17 +37,14 @@ def read_msi(path: Path, lines: Sequence[str], clockwise: bool) -> TabulatedPatt
         kind = match[1].upper()
         require(kind not in cuts, f"{path}: line {start + 1}: a second {kind} cut begins; keep one pattern per file")
         cuts[kind] = _read_cut(path, lines, start, end, kind, match[2] or "")
+    last = max(number for number, line in enumerate(lines, 1) if line.strip())
     for kind in ("HORIZONTAL", "VERTICAL"):
-        require(kind in cuts, f"{path}: line {_last(lines)}: the file ends with no {kind} cut; copy it again, whole")
+        require(kind in cuts, f"{path}: line {last}: the file ends with no {kind} cut; copy it again, whole")
     gain_dbi = _read_gain(path, lines, headings[0][0])
     horizontal, vertical = _as_losses(path, cuts["HORIZONTAL"], cuts["VERTICAL"], headings[0][0])
     horizontal = horizontal if clockwise else Cut(-horizontal.degrees, horizontal.losses)
     amplitude = 10 ** ((gain_dbi - sphere_from_cuts(horizontal, vertical)) / 20)
     return TabulatedPattern(amplitude[..., None], path.name, _read_frequency(lines))
-
-
-def _last(lines: Sequence[str]) -> int:
-    return max(number for number, line in enumerate(lines, 1) if line.strip())
 
 
 def _read_cut(path: Path, lines: Sequence[str], start: int, end: int, kind: str, after: str) -> Cut:
@@ -97,10 +92,10 @@ def _read_cut(path: Path, lines: Sequence[str], start: int, end: int, kind: str,
 def _as_losses(path: Path, horizontal: Cut, vertical: Cut, heading: int) -> tuple[Cut, Cut]:
     """Some vendors write relative gains, which are the losses with a minus sign."""
     values = np.concatenate([horizontal.losses, vertical.losses])
-    if values.min() >= -_SLACK_DB:
+    if values.min() >= -LOSS_SLACK_DB:
         return horizontal, vertical
     require(
-        values.max() <= _SLACK_DB,
+        values.max() <= LOSS_SLACK_DB,
         f"{path}: line {heading + 1}: its values run from {values.min():g} to {values.max():g}, but an MSI file holds "
         "losses below GAIN; subtract each value from the peak",
     )
@@ -121,9 +116,8 @@ def _read_gain(path: Path, lines: Sequence[str], heading: int) -> float:
 
 
 def _read_frequency(lines: Sequence[str]) -> float | None:
-    for line in lines:
-        if (match := _FREQUENCY.match(line)) and (
-            value := (to_float(match[2]) + to_float(match[3] or match[2])) / 2
-        ) > 0:
+    for match in filter(None, map(_FREQUENCY.match, lines)):
+        value = (to_float(match[2]) + to_float(match[3] or match[2])) / 2
+        if value > 0:
             return value * (hertz(match[4] or match[1]) or (1e6 if value >= _LEAST_MHZ else 1e9))
     return None

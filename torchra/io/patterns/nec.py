@@ -8,7 +8,7 @@ import numpy as np
 
 from torchra.errors import require
 from torchra.io.patterns.numbers import NUMBER, filled_lines, number_rows, to_float
-from torchra.io.patterns.samples import Samples, choose_frequency, from_decibels, join_requests
+from torchra.io.patterns.samples import Samples, from_decibels, join_requests, nearest_frequency
 
 _SECTION = re.compile(r"-\W*(structure\W+specification|(power|directive)\W+gains)\W*-", re.IGNORECASE)
 _PATTERN_TITLE = re.compile(r"\W*radiation\W+patterns\W*", re.IGNORECASE)
@@ -31,8 +31,7 @@ def read_nec(path: Path, lines: Sequence[str], frequency: float | None) -> Sampl
         f"{path}: line {len(lines)}: this NEC output ends with no radiation pattern; add an RP card for the whole "
         "sphere, and run it again",
     )
-    offered = np.unique([stated for stated, _ in tables])
-    chosen = offered[choose_frequency(path, offered, frequency)]
+    chosen = nearest_frequency(path, np.unique([stated for stated, _ in tables]), frequency)
     return join_requests([_samples(path, stated, rows) for stated, rows in tables if stated == chosen])
 
 
@@ -63,8 +62,7 @@ def _tables(path: Path, lines: Sequence[str]) -> list[tuple[float, list[tuple[in
 
 
 def _samples(path: Path, frequency: float, rows: list[tuple[int, str]]) -> Samples:
-    values = number_rows(path, rows, _WIDTH, "two angles, the gains, the polarization and two fields")
+    values, row_lines = number_rows(path, rows, _WIDTH, "two angles, the gains, the polarization and two fields")
     field = values[:, _MAGNITUDES] * np.exp(1j * np.radians(values[:, _PHASES]))
-    row_lines = np.array([number for number, _ in rows])
     gain = from_decibels(values[:, _TOTAL_DBI])
     return Samples(values[:, 0], values[:, 1], gain, field, frequency or None, row_lines)

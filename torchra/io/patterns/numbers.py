@@ -23,6 +23,8 @@ _BARE_FREQUENCY = re.compile(rf"(?:\bat\s+)?()({NUMBER})[\s_]*([mg]hz)", re.IGNO
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 # The gain of a half-wave dipole, to which dBd refers.
 DIPOLE_DBI = 2.15
+# Rounding may put a loss a little below 0, in dB.
+LOSS_SLACK_DB = 0.5
 # No field is larger, and the square of a much larger number overflows.
 LARGEST = 1e15
 
@@ -83,13 +85,13 @@ def filled_lines(lines: Sequence[str]) -> list[tuple[int, str]]:
     return [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;|\"'")]
 
 
-def number_rows(path: Path, rows: Sequence[tuple[int, str]], width: int, what: str) -> np.ndarray:
-    """The finite numbers (N, width) of N numbered lines. `what` describes a row in a message."""
+def number_rows(path: Path, rows: Sequence[tuple[int, str]], width: int, what: str) -> tuple[np.ndarray, np.ndarray]:
+    """The finite values (N, width) of N numbered lines, and their line numbers (N,). `what` describes a row."""
     parsed = parse_lines(path, [line for _, line in rows], row_numbers)
     for (number, _), values in zip(rows, parsed, strict=True):
         if values is None or len(values) != width or max(map(abs, values)) > LARGEST:
             raise InputError(f"{path}: line {number}: {what} are needed; copy the file again")
-    return np.array(parsed, float).reshape(-1, width)
+    return np.array(parsed, float).reshape(-1, width), np.array([number for number, _ in rows])
 
 
 def hertz(unit: str | None) -> float | None:

@@ -69,13 +69,9 @@ def name_by_extension(path: Path) -> str | None:
 def name_of_binary(path: Path) -> str:
     with path.open("rb") as stream:
         head = stream.read(8)
-    if head.startswith(b"PK"):
-        return _name_of_archive(path)
-    known = next((name for start, name in _BINARY_STARTS.items() if head.startswith(start)), None)
-    return known or name_by_extension(path) or "a binary file of an unknown format"
-
-
-def _name_of_archive(path: Path) -> str:
+    if not head.startswith(b"PK"):
+        known = next((name for start, name in _BINARY_STARTS.items() if head.startswith(start)), None)
+        return known or name_by_extension(path) or "a binary file of an unknown format"
     try:
         with zipfile.ZipFile(path) as archive:
             members = [member.lower() for member in archive.namelist()]

@@ -70,11 +70,11 @@ def without_loss(samples: Samples) -> Samples:
     return samples._replace(gain=samples.gain / (mean or 1))
 
 
-def choose_frequency(path: Path, offered: np.ndarray, wanted: float | None) -> int:
-    """Which of a file's frequencies (F,) in hertz to use."""
+def nearest_frequency(path: Path, offered: np.ndarray, wanted: float | None) -> float:
+    """The one of a file's frequencies (F,) that is nearest to `wanted`, all in hertz."""
     require(
         len(offered) == 1 or wanted is not None,
         f"{path}: it holds {len(offered)} frequencies, from {offered.min() / 1e9:g} to {offered.max() / 1e9:g} GHz; "
         "give the one that you want as frequency=, in Hz",
     )
-    return int(np.abs(offered - (wanted or 0)).argmin())
+    return float(offered[np.abs(offered - (wanted or 0)).argmin()])

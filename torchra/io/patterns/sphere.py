@@ -38,10 +38,11 @@ def tabulate(path: Path, samples: Samples, axes: np.ndarray) -> TabulatedPattern
     require(bool((samples.gain > 0).any()), f"{path}: {samples.place()}: every gain is 0; export the far field again")
     values = np.sqrt(samples.gain)[:, None]
     if samples.field is not None:
-        values = np.concatenate([values, (_cartesian(samples) * values @ axes).view(float)], 1)
+        polarization = _polarization_vectors(samples.field, np.radians(samples.theta), np.radians(samples.phi))
+        values = np.concatenate([values, (polarization * values @ axes).view(float)], 1)
     theta, phi, grid = on_grid(path, samples, values)
     grid = _without_cancelled_fields(path, theta, grid)
-    theta, phi, grid = _whole_sphere(path, theta, phi, grid, samples.place())
+    theta, grid = _whole_sphere(path, theta, grid, samples.place())
     step = np.clip(min(np.diff(theta).min(), np.diff(phi).min()) / 2, _FINEST_STEP, _COARSEST_STEP)
     x, y, z = np.moveaxis(grid_directions(round(90 / step) * 2 + 1, round(90 / step) * 4) @ axes.T, -1, 0)
     at = np.degrees(np.arctan2(np.hypot(x, y), z)), np.degrees(np.arctan2(y, x)) % 360
@@ -50,13 +51,11 @@ def tabulate(path: Path, samples: Samples, axes: np.ndarray) -> TabulatedPattern
     return TabulatedPattern(np.stack([table[0].clip(0), *table[1:]], -1), path.name, samples.frequency)
 
 
-def _cartesian(samples: Samples) -> np.ndarray:
-    """The unit polarization vectors (N, 3), complex. Unlike its two components, a vector is smooth at the poles."""
-    assert samples.field is not None
-    theta, phi = np.radians(samples.theta), np.radians(samples.phi)
+def _polarization_vectors(components: np.ndarray, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Complex unit vectors (N, 3), at angles in radians. Unlike its two components, a vector is smooth at the poles."""
     theta_hat = np.stack([np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), -np.sin(theta)], 1)
     phi_hat = np.stack([-np.sin(phi), np.cos(phi), 0 * phi], 1)
-    field = samples.field[:, :1] * theta_hat + samples.field[:, 1:] * phi_hat
+    field = components[:, :1] * theta_hat + components[:, 1:] * phi_hat
     return field / np.linalg.norm(field, axis=1, keepdims=True).clip(1e-300)
 
 
@@ -75,10 +74,8 @@ def _without_cancelled_fields(path: Path, theta: np.ndarray, grid: np.ndarray) -
     return grid[..., :1]
 
 
-def _whole_sphere(
-    path: Path, theta: np.ndarray, phi: np.ndarray, grid: np.ndarray, end: str
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The grid with rows up to both poles."""
+def _whole_sphere(path: Path, theta: np.ndarray, grid: np.ndarray, end: str) -> tuple[np.ndarray, np.ndarray]:
+    """Theta and the grid, with rows up to both poles."""
     step = np.diff(theta).max()
     require(
         theta[0] <= step <= WIDEST_STEP + 1 and (abs(theta[-1] - _HORIZON) < 0.5 or theta[-1] > _PEDESTAL - 0.5),
@@ -92,6 +89,6 @@ def _whole_sphere(
         faded = grid[-1] * np.exp(-(((beyond - theta[-1]) / _FADE_DEG) ** 2))[:, None, None]
         theta, grid = np.concatenate([theta, beyond]), np.concatenate([grid, faded])
     poles = np.broadcast_to(grid[[0, -1]].mean(1, keepdims=True), (2, *grid.shape[1:]))
-    first, last = slice(0, int(theta[0] > 0)), slice(1, 1 + int(theta[-1] < 180))
-    ends = np.array([0.0, 180.0])
-    return np.concatenate([ends[first], theta, ends[last]]), phi, np.concatenate([poles[first], grid, poles[last]])
+    first = 0 if theta[0] > 0 else 1
+    last = None if theta[-1] < 180 else -1
+    return np.concatenate([[0.0], theta, [180.0]])[first:last], np.concatenate([poles[:1], grid, poles[1:]])[first:last]

@@ -7,21 +7,20 @@ import numpy as np
 
 from torchra.errors import require
 from torchra.io.patterns.numbers import in_hertz, split_frequency
-from torchra.io.patterns.samples import choose_frequency
+from torchra.io.patterns.samples import nearest_frequency
 from torchra.io.patterns.table import Table, letters
 
 
 def one_frequency(path: Path, table: Table, wanted: float | None) -> tuple[Table, float | None]:
     """The rows and columns for the frequency that is nearest to `wanted`, and that frequency if it is stated."""
     by_row = _row_frequencies(path, table)
-    offered = np.unique(by_row)
-    of_rows = offered[choose_frequency(path, offered, wanted)]
+    of_rows = nearest_frequency(path, np.unique(by_row), wanted)
     table = table.rows(by_row == of_rows)
 
     splits = [split_frequency(name) for name in table.names]
     by_column = np.array([frequency for frequency, _ in splits])
     offered = np.unique(by_column[by_column > 0])
-    of_columns = offered[choose_frequency(path, offered, wanted)] if len(offered) else 0
+    of_columns = nearest_frequency(path, offered, wanted) if len(offered) else 0
     kept = np.flatnonzero((by_column == 0) | (by_column == of_columns))
     # A column that is named by its frequency alone holds the gain.
     names = [rest if letters(rest) or not frequency else "gain" for frequency, rest in splits]
