@@ -26,6 +26,8 @@ def layout_fields(keys: schema.Array) -> dict[str, Any]:
         # The default spacing changes to fit the region and the minimum.
         sides = zip(keys.movable_wavelengths, keys.shape, strict=True)
         spacing = max(min([spacing, *(side / (n - 1) for side, n in sides if n > 1)]), keys.min_spacing_wavelengths)
+    tilts = keys.downtilt_range_deg
+    downtilt_range = None if tilts is None else (math.radians(tilts[0]), math.radians(tilts[1]))
     return {
         "shape": keys.shape if listed is None else (len(listed), 1),
         "spacing_wavelengths": spacing,
@@ -35,19 +37,13 @@ def layout_fields(keys: schema.Array) -> dict[str, Any]:
         "panels": keys.panels,
         "panel_radius": keys.panel_radius_m,
         "given_panel_angle": _radians(keys.min_panel_angle_deg),
-        "mount": _mount(keys),
+        "mount": Mount(_radians(keys.max_turn_deg), downtilt_range, _radians(keys.max_roll_deg)),
         "normal": _normal(keys),
     }
 
 
 def _radians(degrees: float | None) -> float | None:
     return None if degrees is None else math.radians(degrees)
-
-
-def _mount(keys: schema.Array) -> Mount:
-    tilts = keys.downtilt_range_deg
-    downtilt_range = None if tilts is None else (math.radians(tilts[0]), math.radians(tilts[1]))
-    return Mount(_radians(keys.max_turn_deg), downtilt_range, _radians(keys.max_roll_deg))
 
 
 def _normal(keys: schema.Array) -> Point:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ import torch
 from torchra.errors import InputError, require, suggestion
 from torchra.io.array_files import ArrayFile
 from torchra.io.limits import check_size
+from torchra.io.output import atomic
 from torchra.io.scenarios.schema import MAX_COORDINATE_M
 from torchra.model.channels.propagation import PlaneWaves
 
@@ -36,15 +38,16 @@ class Trace:
     position: tuple[float, float, float]
     frequency: float
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """The content of a paths file."""
-        drops = self.drops
-        tensors = {"gain": drops.gain, "gain_h": drops.gain_h, "direction": drops.direction, "users_m": drops.users}
-        tensors["delay_s"] = drops.delay
-        if not torch.equal(drops.weights, drops.present.double()):
-            tensors["weights"] = drops.weights
-        found = {name: tensor.numpy() for name, tensor in tensors.items() if tensor is not None}
-        return {**found, "array_m": np.array(self.position), "frequency_hz": np.array(self.frequency)}
+
+def write_paths(path: Path, trace: Trace) -> None:
+    drops = trace.drops
+    tensors = {"gain": drops.gain, "gain_h": drops.gain_h, "direction": drops.direction, "users_m": drops.users}
+    tensors["delay_s"] = drops.delay
+    if not torch.equal(drops.weights, drops.present.double()):
+        tensors["weights"] = drops.weights
+    arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items() if tensor is not None}
+    with atomic(path) as partial, partial.open("wb") as stream:
+        np.savez_compressed(stream, **arrays, array_m=trace.position, frequency_hz=trace.frequency)
 
 
 def read_paths(path: Path, elements: int) -> Trace:
@@ -102,16 +105,10 @@ def make_trace(arrays: Mapping[str, np.ndarray], where: str) -> Trace:
 
     users = np.array(arrays["users_m"], dtype=float, order="C")
     present = ~np.isnan(users).all(-1)
-    refuse(
-        present & ~(np.abs(users) <= MAX_COORDINATE_M).all(-1),
-        "users_m",
-        "is not a finite position; pad with three NaN",
-    )
-    gains = {
-        name: np.where(present[..., None], arrays[name], 0).astype(complex, order="C")
-        for name in arrays
-        if name.startswith("gain")
-    }
+    in_range = (np.abs(users) <= MAX_COORDINATE_M).all(-1)
+    refuse(present & ~in_range, "users_m", "is not a finite position; pad with three NaN")
+    gain_names = [name for name in arrays if name.startswith("gain")]
+    gains = {name: np.where(present[..., None], arrays[name], 0).astype(complex, order="C") for name in gain_names}
     for name, gain in gains.items():
         refuse(~np.isfinite(gain), name, "is NaN or infinite; pad unused paths with 0")
         refuse(np.abs(gain) > 1e6, name, "is far above 1; give linear amplitudes")

@@ -34,14 +34,6 @@ def listed_drops(drops: Sequence[Drop], array: PlanarArray, origin: str) -> Poin
     return PointSources(*(torch.from_numpy(values) for values in (positions, weights, scatterers, sections, phases)))  # type: ignore[arg-type]
 
 
-def line_of_sight(users: Tensor, weights: Tensor) -> PointSources:
-    """Drops of `users` (D, K, 3) with no clusters."""
-    count, most = weights.shape
-    return PointSources(
-        users, weights, users.new_zeros(count, 0, 3), users.new_zeros(count, 0), users.new_zeros(count, 0, most)
-    )
-
-
 def random_drops(settings: Random, array: PlanarArray, origin: str) -> PointSources:
     """Users and clusters uniform by area on a sector about +y from the array's foot.
 

@@ -6,12 +6,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
-from torchra.io.output import atomic, write_csv, write_json
+from torchra.io.output import write_csv, write_json
 from torchra.io.patterns.load import write_pattern
-from torchra.io.scenarios.paths import Trace
+from torchra.io.scenarios.paths import Trace, write_paths
 from torchra.io.scenarios.point_sources import random_drops
 from torchra.io.scenarios.schema import Random
 from torchra.io.scenarios.slices import slice_keys
@@ -86,12 +85,6 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
         },
         **({"channel": {"name": name}} if (name := own_channel_name(scenario.channel)) else {}),
     }
-
-
-def write_paths(path: Path, trace: Trace) -> None:
-    arrays: dict[str, Any] = trace.arrays()
-    with atomic(path) as partial, partial.open("wb") as stream:
-        np.savez_compressed(stream, **arrays)
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:

@@ -92,19 +92,11 @@ def _check_band(scenario: Scenario, source: str) -> None:
         not isinstance(drops, PlaneWaves) or drops.delay is not None,
         f"{source}: a band needs the paths' delays, and delay_s is missing; import the trace again, or add that array",
     )
-    rays = (
-        {"paths": drops.gain.shape[2]}
-        if isinstance(drops, PlaneWaves)
-        else {"clusters": drops.ray_count - scenario.users}
-    )
-    check_size(
-        scenario.origin,
-        drops=len(drops),
-        users=scenario.users,
-        elements=array.elements,
-        subcarriers=band.subcarriers,
-        **rays,
-    )
+    sizes = {"drops": len(drops), "users": scenario.users, "elements": array.elements, "subcarriers": band.subcarriers}
+    if isinstance(drops, PlaneWaves):
+        check_size(scenario.origin, paths=drops.gain.shape[2], **sizes)
+    else:
+        check_size(scenario.origin, clusters=drops.ray_count - scenario.users, **sizes)
 
 
 def _check_drops(chunk: Scenario, source: str) -> None:

@@ -54,13 +54,9 @@ class Radio(Section):
     subcarriers: Count | None = Field(None, ge=1, le=MAX_SUBCARRIERS)
 
     @model_validator(mode="after")
-    def _band_is_whole(self) -> Self:
+    def _keys_are_used(self) -> Self:
         if (self.bandwidth_mhz is None) != (self.subcarriers is None) and self.subcarriers != 1:
             raise ValueError("a band needs both bandwidth_mhz and subcarriers; add the missing one")
-        return self
-
-    @model_validator(mode="after")
-    def _power_control_is_used(self) -> Self:
         if self.link == "downlink" and not self.power_control:
             raise ValueError('power_control = false belongs to link = "uplink"; for equal powers, choose a precoder')
         return self
@@ -106,15 +102,6 @@ class Array(Section):
         listed = self.positions_wavelengths
         return self.panels * (self.shape[0] * self.shape[1] if listed is None else len(listed))
 
-    @model_validator(mode="after")
-    def _layout_keys_are_used(self) -> Self:
-        given = self.model_fields_set
-        if self.positions_wavelengths is not None and given & {"shape", "spacing_wavelengths"}:
-            raise ValueError("positions_wavelengths takes the place of shape and spacing_wavelengths; remove those")
-        if self.movable_wavelengths is None and "min_spacing_wavelengths" in given:
-            raise ValueError("min_spacing_wavelengths needs movable_wavelengths; add that, or remove it")
-        return self
-
     @field_validator("downtilt_range_deg")
     @classmethod
     def _least_comes_first(cls, value: tuple[float, float] | None) -> tuple[float, float] | None:
@@ -130,19 +117,19 @@ class Array(Section):
         return value
 
     @model_validator(mode="after")
-    def _pattern_keys_are_used(self) -> Self:
+    def _keys_are_used(self) -> Self:
         given = self.model_fields_set
+        if self.positions_wavelengths is not None and given & {"shape", "spacing_wavelengths"}:
+            raise ValueError("positions_wavelengths takes the place of shape and spacing_wavelengths; remove those")
+        if self.movable_wavelengths is None and "min_spacing_wavelengths" in given:
+            raise ValueError("min_spacing_wavelengths needs movable_wavelengths; add that, or remove it")
         if self.pattern_file is not None and given & {"pattern", "directivity"}:
             raise ValueError("pattern_file takes the place of pattern and directivity; remove those")
         if self.pattern_file is None and given & {"pattern_boresight", "pattern_up", "pattern_clockwise"}:
             raise ValueError("pattern_boresight, pattern_up and pattern_clockwise describe a pattern_file; add one")
         if self.pattern_file is None and self.pattern_peak_dbi is not None:
             raise ValueError("pattern_peak_dbi describes a pattern_file; add one")
-        return self
-
-    @model_validator(mode="after")
-    def _directivity_is_used(self) -> Self:
-        if self.pattern != "cosine" and "directivity" in self.model_fields_set:
+        if self.pattern != "cosine" and "directivity" in given:
             raise ValueError(f"directivity belongs to the cosine pattern, not to {self.pattern}; remove one of them")
         return self
 

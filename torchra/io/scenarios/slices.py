@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchra.errors import require
+from torchra.errors import InputError, require
 from torchra.io.limits import check_size
 from torchra.io.scenarios.schema import Slice
 from torchra.model.channels.propagation import PointSources
@@ -30,38 +30,29 @@ def as_slice(scenario: Scenario, keys: Slice) -> Scenario:
     """`scenario` with its drops numbered and padded as `keys` say."""
     drops, origin = scenario.drops, scenario.origin
     if keys.users is not None or keys.clusters is not None:
-        require(
-            isinstance(drops, PointSources),
-            f"{origin}: a paths file holds its own padding; remove users and clusters from [slice]",
-        )
-        assert isinstance(drops, PointSources)
-        more_users = _missing(keys.users, scenario.users, "users", origin)
-        more_clusters = _missing(keys.clusters, drops.clusters.shape[1], "clusters", origin)
-        check_size(
-            f"{origin}: [slice]",
-            drops=len(drops),
-            users=scenario.users + more_users,
-            elements=scenario.array.elements,
-            clusters=drops.clusters.shape[1] + more_clusters,
-        )
+        if not isinstance(drops, PointSources):
+            raise InputError(f"{origin}: a paths file holds its own padding; remove users and clusters from [slice]")
+        users = _padded_count(keys.users, scenario.users, "users", origin)
+        clusters = _padded_count(keys.clusters, drops.clusters.shape[1], "clusters", origin)
+        elements = scenario.array.elements
+        check_size(f"{origin}: [slice]", drops=len(drops), users=users, elements=elements, clusters=clusters)
         drops = PointSources(
-            _padded(drops.users, 1, more_users, math.nan),
-            _padded(drops.weights, 1, more_users),
-            _padded(drops.clusters, 1, more_clusters, math.nan),
-            _padded(drops.cross_sections, 1, more_clusters),
-            _padded(_padded(drops.phases, 1, more_clusters), 2, more_users),
+            _padded(drops.users, 1, users, math.nan),
+            _padded(drops.weights, 1, users),
+            _padded(drops.clusters, 1, clusters, math.nan),
+            _padded(drops.cross_sections, 1, clusters),
+            _padded(_padded(drops.phases, 1, clusters), 2, users),
         )
     return replace(scenario, drops=drops, first_drop=keys.first_drop)
 
 
-def _padded(values: Tensor, axis: int, count: int, fill: float = 0.0) -> Tensor:
+def _padded(values: Tensor, axis: int, length: int, fill: float = 0.0) -> Tensor:
     # In torch 2.4, `torch.nn.functional.pad` refuses an axis that stays empty.
-    shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
+    shape = (*values.shape[:axis], length - values.shape[axis], *values.shape[axis + 1 :])
     return torch.cat([values, values.new_full(shape, fill)], axis)
 
 
-def _missing(wanted: int | None, largest: int, name: str, origin: str) -> int:
-    if wanted is None:
-        return 0
-    require(wanted >= largest, f"{origin}: slice.{name} = {wanted}, but a drop has {largest}; remove the key")
-    return wanted - largest
+def _padded_count(wanted: int | None, largest: int, name: str, origin: str) -> int:
+    count = largest if wanted is None else wanted
+    require(count >= largest, f"{origin}: slice.{name} = {count}, but a drop has {largest}; remove the key")
+    return count

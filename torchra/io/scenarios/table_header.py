@@ -29,9 +29,6 @@ _PATH_TIME = {"arrival", "delay", "flight", "propagation", "toa"}
 # Enough of a header to recognize it in a message.
 _SHOWN_LETTERS = 200
 
-Columns = dict[str, tuple[int, float]]
-"""For each known column, its place in a row and the factor to SI units."""
-
 
 def _words(cell: str) -> list[str]:
     return re.findall(r"[a-z0-9]+|°", unicodedata.normalize("NFKC", cell).casefold())
@@ -55,9 +52,8 @@ def _column_name(cell: str) -> tuple[str, str] | None:
         return (name, rest) if bracketed or rest in _UNITS or rest in (*_GEOGRAPHIC, "°") else None
     if name in ("drop", "drops", "dropid") and rest in ("", "id", "no", "nr", "number", "index"):
         return "drop", ""
-    return (
-        ("weight", "") if name in ("weight", "weights") and (not rest or cell.rstrip().endswith((")", "]"))) else None
-    )
+    is_weight = name in ("weight", "weights") and (not rest or cell.rstrip().endswith((")", "]")))
+    return ("weight", "") if is_weight else None
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -82,7 +78,9 @@ def find_header(text: str, path: Path) -> tuple[int, str, list[str]]:
     # A title may mention x, y and z too; the header is the line that has numbers below it.
     for number, delimiter, cells in candidates:
         below = next((line for line in lines[number:] if line.strip(" \t,;|")), "")
-        if re.search(r"\d", below) and len(_split(below, delimiter)) >= 3 and not _names_columns(below, delimiter):
+        cells_below = _split(below, delimiter)
+        names_below = sum(_column_name(cell) is not None for cell in cells_below)
+        if re.search(r"\d", below) and len(cells_below) >= 3 and names_below < 3:
             return number, delimiter, cells
     if candidates:
         return candidates[-1]
@@ -141,12 +139,9 @@ def time_columns(header: list[str]) -> list[int]:
     ]
 
 
-def _names_columns(line: str, delimiter: str) -> bool:
-    return sum(_column_name(cell) is not None for cell in _split(line, delimiter)) >= 3
-
-
-def find_columns(header: list[str], where: str) -> Columns:
-    columns: Columns = {}
+def find_columns(header: list[str], where: str) -> dict[str, tuple[int, float]]:
+    """For each known column, its place in a row and the factor to SI units."""
+    columns: dict[str, tuple[int, float]] = {}
     unused = []
     for place, cell in enumerate(header):
         found = _column_name(cell)
@@ -167,9 +162,6 @@ def find_columns(header: list[str], where: str) -> Columns:
         columns[name] = place, _UNITS[unit]
     for cell, name in itertools.product(unused, {"drop", "weight"} - set(columns)):
         if difflib.get_close_matches(name, _words(cell), cutoff=0.7):
-            warnings.warn(
-                f"{where}: column '{cell}' is not used; name it '{name}' if that is what it holds",
-                InputWarning,
-                stacklevel=2,
-            )
+            message = f"{where}: column '{cell}' is not used; name it '{name}' if that is what it holds"
+            warnings.warn(message, InputWarning, stacklevel=2)
     return columns

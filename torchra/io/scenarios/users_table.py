@@ -14,7 +14,6 @@ import torch
 
 from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import MAX_TABLE_BYTES, check_size
-from torchra.io.scenarios.point_sources import line_of_sight
 from torchra.io.scenarios.schema import MAX_COORDINATE_M
 from torchra.io.scenarios.table_header import find_columns, find_header, is_insite, time_columns
 from torchra.io.scenarios.table_numbers import NumberReader
@@ -22,6 +21,7 @@ from torchra.io.text import read_text
 from torchra.model.channels.propagation import PointSources
 
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "mean", "average"}
+_Rows = Iterator[tuple[int, list[str]]]
 
 
 def read_users(path: Path, elements: int) -> PointSources:
@@ -33,8 +33,7 @@ def read_users(path: Path, elements: int) -> PointSources:
     labels: dict[str, int] = {}
     values, drop_of = packed("d"), packed("q")
     clocks, first_times, merged = time_columns(header), dict[tuple[int, str], str](), set[int]()
-    rows = _rows(text, delimiter, header_line, header, path)
-    for line, cells in _aligned(rows, header, delimiter, path):
+    for line, cells in _aligned(_rows(text, delimiter, header_line, header, path), header, delimiter, path):
         where = f"{path}: line {line}"
         if not _TOTALS.isdisjoint(cell.strip(" :").casefold() for cell in cells):
             raise InputError(f"{where} is a total or a mean, not a user; remove it")
@@ -68,9 +67,7 @@ def read_users(path: Path, elements: int) -> PointSources:
     return _pad(np.frombuffer(values).reshape(-1, 4), np.frombuffer(drop_of, np.int64), elements, path)
 
 
-def _rows(
-    text: str, delimiter: str, header_line: int, header: list[str], path: Path
-) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str, header_line: int, header: list[str], path: Path) -> _Rows:
     """The line number and cells of each row that holds a user."""
     lines = itertools.islice(io.StringIO(text), header_line, None)
     if delimiter == " ":
@@ -84,9 +81,7 @@ def _rows(
         raise InputError(f"{path}: line {header_line + reader.line_num}: {error}; check its quotes") from None
 
 
-def _aligned(
-    rows: Iterator[tuple[int, list[str]]], header: list[str], delimiter: str, path: Path
-) -> Iterator[tuple[int, list[str]]]:
+def _aligned(rows: _Rows, header: list[str], delimiter: str, path: Path) -> _Rows:
     """The rows with each cell at the place of its name in the header."""
     width, insite, first_width = _width(header), is_insite(header, delimiter), 0
     for line, cells in rows:
@@ -131,9 +126,14 @@ def _label(cell: str) -> str:
 
 def _pad(rows: np.ndarray, drop_of: np.ndarray, elements: int, path: Path) -> PointSources:
     counts = np.bincount(drop_of)
-    check_size(str(path), drops=len(counts), users=int(counts.max()), elements=elements)
+    drops, users = len(counts), int(counts.max())
+    check_size(str(path), drops=drops, users=users, elements=elements)
     order = np.argsort(drop_of, kind="stable")
-    seat = np.arange(len(order)) - (counts.cumsum() - counts)[drop_of[order]]
-    users, weights = np.full((len(counts), counts.max(), 3), np.nan), np.zeros((len(counts), counts.max()))
-    users[drop_of[order], seat], weights[drop_of[order], seat] = rows[order, :3], rows[order, 3]
-    return line_of_sight(torch.from_numpy(users), torch.from_numpy(weights))
+    drop = drop_of[order]
+    user = np.arange(len(order)) - (counts.cumsum() - counts)[drop]
+    positions = np.full((drops, users, 3), np.nan)
+    positions[drop, user] = rows[order, :3]
+    weights = np.zeros((drops, users))
+    weights[drop, user] = rows[order, 3]
+    no_clusters = np.zeros((drops, 0, 3)), np.zeros((drops, 0)), np.zeros((drops, 0, users))
+    return PointSources(*map(torch.from_numpy, (positions, weights, *no_clusters)))  # type: ignore[arg-type]

@@ -12,8 +12,7 @@ import numpy as np
 
 from torchra.errors import InputWarning, require
 from torchra.io.limits import check_size
-from torchra.io.scenarios.paths import LONGEST_DELAY_S, make_trace
-from torchra.io.scenarios.resolved import write_paths
+from torchra.io.scenarios.paths import LONGEST_DELAY_S, make_trace, write_paths
 from torchra.io.scenarios.scenario import build_scenario
 from torchra.model.scenario import Scenario
 
@@ -82,9 +81,8 @@ def to_scenario(
     if "delay_s" in arrays and (np.abs(arrays["delay_s"][used[rows, columns]]) > LONGEST_DELAY_S).any():
         del arrays["delay_s"]
     arrays["users_m"] = np.where(rows >= 0, receivers.positions[numbers], np.nan)
-    trace = make_trace(
-        {**arrays, "array_m": receivers.array_position, "frequency_hz": np.array(receivers.frequency)}, origin
-    )
+    arrays |= {"array_m": receivers.array_position, "frequency_hz": np.array(receivers.frequency)}
+    trace = make_trace(arrays, origin)
     scenario = build_scenario({}, origin, Path(), overrides, None, trace)
     power_dbm = 10 * math.log10(scenario.power) + 30
     if receivers.power_dbm is not None and abs(receivers.power_dbm - power_dbm) > _SAME_POWER_DB:
