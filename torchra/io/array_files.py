@@ -14,6 +14,7 @@ from torchra.io.limits import MAX_ARRAY_FILE_BYTES
 from torchra.io.text import check_file
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_Shapes = dict[str, tuple[int, ...] | None]
 
 
 class ArrayFile:
@@ -25,16 +26,13 @@ class ArrayFile:
         with path.open("rb") as stream:
             head = stream.read(520)
         self._kind = "npz" if head.startswith(b"PK") else "hdf5" if b"\x89HDF" in (head[:4], head[512:516]) else "mat"
+        self.from_matlab = self._kind != "npz"
         require(
             self._kind != "mat" or path.suffix.lower() == ".mat" or head.startswith(b"MATLAB"),
             f"{path}: this is neither an .npz nor a .mat file; write it with numpy.savez or MATLAB's save",
         )
         with self._reading():
             self.shapes = {"npz": self._npz_shapes, "mat": self._mat_shapes, "hdf5": self._hdf5_shapes}[self._kind]()
-
-    @property
-    def from_matlab(self) -> bool:
-        return self._kind != "npz"
 
     def read(self, names: Collection[str]) -> dict[str, np.ndarray]:
         size = 0
@@ -82,8 +80,8 @@ class ArrayFile:
         with self.path.open("rb") as stream, h5py.File(stream, "r") as file:
             yield file
 
-    def _npz_shapes(self) -> dict[str, tuple[int, ...] | None]:
-        shapes: dict[str, tuple[int, ...] | None] = {}
+    def _npz_shapes(self) -> _Shapes:
+        shapes: _Shapes = {}
         with zipfile.ZipFile(self.path) as archive:
             for member in archive.infolist():
                 if not member.filename.endswith(".npy"):
@@ -95,23 +93,21 @@ class ArrayFile:
                 shapes[member.filename.removesuffix(".npy")] = shape if dtype.kind in "biufc" else None
         return shapes
 
-    def _mat_shapes(self) -> dict[str, tuple[int, ...] | None]:
+    def _mat_shapes(self) -> _Shapes:
         import scipy.io
 
         listed = scipy.io.whosmat(self.path)
         return {name: shape if kind.startswith(_MATLAB_NUMBERS) else None for name, shape, kind in listed}
 
-    def _hdf5_shapes(self) -> dict[str, tuple[int, ...] | None]:
+    def _hdf5_shapes(self) -> _Shapes:
         """MATLAB's -v7.3 files hold their axes in reverse order."""
         import h5py
 
-        shapes: dict[str, tuple[int, ...] | None] = {}
+        shapes: _Shapes = {}
         with self._open_hdf5() as file:
             for name in file:
-                item = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
+                item: Any = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
                 plain = isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual
-                numeric = (
-                    item is not None and plain and (item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag"))
-                )
-                shapes[name] = item.shape[::-1] if item is not None and numeric else None
+                numeric = plain and (item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag"))
+                shapes[name] = item.shape[::-1] if numeric else None
         return shapes

@@ -19,7 +19,7 @@ from torchra.writable import make_writable_folder
 
 # Only event files with this ending are ours to replace.
 EVENT_SUFFIX = ".torchra"
-_EVENT_FOLDERS = {"run": [""], "comparison": ["tensorboard/*/"]}
+_EVENT_FILES = {"run": f"events.*{EVENT_SUFFIX}", "comparison": f"tensorboard/*/events.*{EVENT_SUFFIX}"}
 # The file that each kind of result folder is known by.
 MARKERS = {
     "run": "summary.json",
@@ -124,8 +124,7 @@ class ResultFolder:
             if os.access(file, os.W_OK):
                 with writing(file):
                     file.open("r+b").close()
-        patterns = [f"{place}events.*{EVENT_SUFFIX}" for place in _EVENT_FOLDERS.get(kind, [])]
-        self._old_events = [file for pattern in patterns for file in path.glob(pattern)]
+        self._old_events = list(path.glob(_EVENT_FILES[kind])) if kind in _EVENT_FILES else []
 
     @contextmanager
     def publish(self) -> Iterator[Path]:

@@ -145,9 +145,8 @@ def from_deepmimo(
     # Delays that are missing, or all 0, would give a flat band in silence.
     known_delay = delay if np.isfinite(delay[gain != 0]).all() and delay[gain != 0].any() else None
     # At 0 dBW, DeepMIMO's reference, `power` is a gain and states no transmit power.
-    receivers = Receivers(
-        positions, gain, None, direction, known_delay, centre, frequency, power_dbw + 30 if power_dbw else None
-    )
+    power_dbm = power_dbw + 30 if power_dbw else None
+    receivers = Receivers(positions, gain, None, direction, known_delay, centre, frequency, power_dbm)
     return to_scenario(receivers, _ORIGIN, groups, seed, covered_only, overrides, save_as)
 
 
@@ -274,11 +273,10 @@ def _lacks_carrier(links: Links) -> bool:
 def _cures(links: Links, polar: np.ndarray, azimuth: np.ndarray, convention: _Convention, added: bool) -> Cures:
     """Advice for `links`, whose angles (N,) are as the dataset holds them; `added` says if the carrier term was."""
     elevation = convention.elevation
+    from_radians = _directions(np.degrees(polar), np.degrees(azimuth), elevation)
     directions = {
         _swap_cure(elevation): _directions(polar, azimuth, not elevation),
-        "aod_el and aod_az are in radians; convert them to degrees": _directions(
-            np.degrees(polar), np.degrees(azimuth), elevation
-        ),
+        "aod_el and aod_az are in radians; convert them to degrees": from_radians,
         "the angles point back at the transmitter; exchange the aod and aoa matrices": -links.direction,
         "aod_az runs clockwise; set dataset.aod_az = -dataset.aod_az": _directions(polar, -azimuth, elevation),
     }

@@ -120,12 +120,8 @@ def check_indirect_paths(strongest: Links, origin: str, cure: str) -> None:
     """The one check left without a line of sight: no path is much stronger than free space."""
     high = strongest.excess_db > _INDIRECT_DB
     if _common(high):
-        warnings.warn(
-            f"{origin}: {high.sum()} of {len(high)} receivers have a path up to {strongest.excess_db.max():.1f} dB "
-            f"above free space; {cure}",
-            InputWarning,
-            stacklevel=3,
-        )
+        fault = f"{high.sum()} of {len(high)} receivers have a path up to {strongest.excess_db.max():.1f} dB"
+        warnings.warn(f"{origin}: {fault} above free space; {cure}", InputWarning, stacklevel=3)
 
 
 def look_direct(links: Links) -> np.ndarray:

@@ -107,9 +107,8 @@ def from_sionna(
         frequency=frequency,
         rounding=FLOAT32_ROUNDING,
     )
-    check_lines_of_sight(
-        links, _ORIGIN, _CURES, isotropic=_is_isotropic(paths.rx_array), copolarized=polarizations == 2
-    )
+    isotropic = _is_isotropic(paths.rx_array)
+    check_lines_of_sight(links, _ORIGIN, _CURES, isotropic=isotropic, copolarized=polarizations == 2)
     power_dbm = _scalar(device.power_dbm)
     receivers = Receivers(
         positions,
@@ -132,15 +131,9 @@ def _sample_fields(array: Any) -> np.ndarray:
     """An element's complex fields (polarizations, 2, directions) along theta-hat and phi-hat, in a few directions."""
     number = type(array.normalized_positions.x)
     zenith, azimuth = number([0.2, 0.9, 1.6, 2.7]), number([-2.5, 0.0, 1.0, 3.0])
-    return np.array(
-        [
-            [
-                np.broadcast_to(np.array(part.real) + 1j * np.array(part.imag), len(zenith))
-                for part in pattern(zenith, azimuth)
-            ]
-            for pattern in array.antenna_pattern.patterns
-        ]
-    )
+    fields = [pattern(zenith, azimuth) for pattern in array.antenna_pattern.patterns]
+    parts = [np.array(part.real) + 1j * np.array(part.imag) for field in fields for part in field]
+    return np.array([np.broadcast_to(part, len(zenith)) for part in parts]).reshape(len(fields), 2, len(zenith))
 
 
 def _is_isotropic(array: Any) -> bool:
