@@ -33,9 +33,11 @@ class Board:
 
     def __init__(self, folder: Path | None) -> None:
         self.curves = Curves()
-        self._live_points, self._began, self._tags = 0, time.time(), list(TAGS)
-        self._path = folder and folder / f"events.out.tfevents.{self._began:.0f}.{uuid.uuid4().hex[:8]}{EVENT_SUFFIX}"
-        self._append([Event(wall_time=self._began, file_version="brain.Event:2")])
+        self._live_points = 0
+        self._tags = list(TAGS)
+        self._start = time.time()
+        self._path = folder and folder / f"events.out.tfevents.{self._start:.0f}.{uuid.uuid4().hex[:8]}{EVENT_SUFFIX}"
+        self._append([Event(wall_time=self._start, file_version="brain.Event:2")])
 
     def _append(self, events: Iterable[Event]) -> None:
         if self._path is None:
@@ -57,8 +59,9 @@ class Board:
         means = self.curves.add(progress)
         if means is None:
             return
-        # TensorBoard sorts capitals first, so the objective that was chosen leads.
-        self._tags = [*TAGS, *[f"Objective/{progress.objective_name}"] * (progress.objective_name != "wsr")]
+        if progress.objective_name != "wsr":
+            # TensorBoard sorts capitals first, so the objective that was chosen leads.
+            self._tags = [*TAGS, f"Objective/{progress.objective_name}"]
         if len(progress.drops) == progress.total_drops:
             self._write([_scalars(self._tags, means)], progress.iteration)
         else:
@@ -71,7 +74,7 @@ class Board:
         """Adds the hyperparameters, the final `results` and an RGB `picture` (height, width, 3)."""
         if self._live_points:
             for iteration, seconds, means in zip(*self.curves.merged(), strict=True):
-                self._write([_scalars(self._tags, means)], iteration, self._began + seconds)
+                self._write([_scalars(self._tags, means)], iteration, self._start + seconds)
         if picture is not None:
             self._write([summary.image("design", picture, dataformats="HWC")])
         metrics = {f"result/{name}": value for name, value in results.items()}

@@ -8,6 +8,7 @@ import torch
 from torchra.model.solution import Progress
 
 TAGS = ("wsr/mean", "correlation/mean", "correlation/max", "fw_gap/mean")
+_MEASURES = ("wsr", "correlation_mean", "correlation_max", "fw_gap", "objective")
 OBJECTIVE = len(TAGS)
 """Where the objective is among the means of a point: after those of `TAGS`."""
 
@@ -15,9 +16,8 @@ OBJECTIVE = len(TAGS)
 def hold_last(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, list[np.ndarray]]:
     """Pairs of iterations (T,) and values (T, ...), on the union of the iterations; gaps hold the last value."""
     iterations = np.unique(np.concatenate([own for own, _ in parts]))
-    return iterations, [
-        values[np.maximum(np.searchsorted(own, iterations, side="right") - 1, 0)] for own, values in parts
-    ]
+    held = [values[np.maximum(np.searchsorted(own, iterations, side="right") - 1, 0)] for own, values in parts]
+    return iterations, held
 
 
 class Curves:
@@ -34,14 +34,7 @@ class Curves:
         points = self._chunks.setdefault(progress.drops, {})
         if progress.iteration in points:
             return None
-        measures = (
-            progress.wsr,
-            progress.correlation_mean,
-            progress.correlation_max,
-            progress.fw_gap,
-            progress.objective,
-        )
-        means = torch.stack([values.double() for values in measures]).mean(1).tolist()
+        means = torch.stack([getattr(progress, name).double() for name in _MEASURES]).mean(1).tolist()
         points[progress.iteration] = [progress.seconds, *means]
         return means
 
@@ -52,7 +45,8 @@ class Curves:
         """
         parts = [(np.array(list(points)), np.array(list(points.values()))) for points in self._chunks.values()]
         iterations, held = hold_last(parts)
-        seconds, sums = np.zeros(len(iterations)), np.zeros((len(iterations), OBJECTIVE + 1))
+        seconds = np.zeros(len(iterations))
+        sums = np.zeros((len(iterations), len(_MEASURES)))
         for drops, values in zip(self._chunks, held, strict=True):
             seconds += values[:, 0]
             sums += values[:, 1:] * len(drops)

@@ -7,7 +7,7 @@ from matplotlib.patches import Rectangle
 
 from torchra.model.antennas.tabulated import grid_directions, nearest_to_boresight
 from torchra.model.solution import Solution
-from torchra.report.plots import COLOURS, tidy
+from torchra.report.plots import COLOURS, annotate, tidy
 
 # The users' colour is left out.
 _PANEL_COLOURS = (COLOURS[0], *COLOURS[2:])
@@ -32,7 +32,7 @@ def draw_layout(axes: Axes, solution: Solution, number: int) -> None:
         colour = panel_colour(panel) if len(distinct) == len(panels) else "black"
         axes.scatter(points[:, 0], -points[:, 1], marker="s", s=40, facecolors="none", edgecolors=colour, zorder=3)
     for element, (x, y, _) in enumerate(distinct.reshape(-1, 3) if distinct.size <= 3 * _MOST_LABELS else []):
-        axes.annotate(str(element), (x, -y), xytext=(5, 4), textcoords="offset points", fontsize=8)
+        annotate(axes, str(element), (x, -y), (5, 4), fontsize=8)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.12)
     title = f"Drop {number}: the elements" + (f" of {array.panels} panels" if array.panels > 1 else "")
@@ -52,12 +52,8 @@ def draw_pattern(axes: Axes, solution: Solution, number: int) -> None:
     image = axes.imshow(level, extent=(-180.5, 179.5, 90, -90), vmin=top - _PATTERN_RANGE_DB, vmax=top, aspect="auto")
     axes.figure.colorbar(image, ax=axes, label="Gain (dBi)", location="bottom", aspect=30)
     peak = f"{top:.1f} dBi at {column - 180}° right, {row / 2 - 90:g}° down"
-    tidy(
-        axes,
-        "Degrees to the element's right",
-        "Degrees down",
-        f"{getattr(pattern, 'name', 'The pattern')[:40]}\n{peak}",
-    )
+    title = f"{getattr(pattern, 'name', 'The pattern')[:40]}\n{peak}"
+    tidy(axes, "Degrees to the element's right", "Degrees down", title)
     axes.set(xticks=range(-180, 181, 90), yticks=range(-90, 91, 45), xlim=(-180, 180))
 
 
@@ -69,14 +65,15 @@ def bearing_and_downtilt(directions: np.ndarray) -> np.ndarray:
 
 def draw_panel_directions(axes: Axes, solution: Solution, number: int) -> None:
     """Where the first drop's panels and elements point, over all bearings."""
-    array, pose = solution.array, solution.pose[0]
+    array = solution.array
+    pose = solution.pose[0]
     aims = bearing_and_downtilt(array.to_global(pose, solution.boresights[0]).numpy()).reshape(array.panels, -1, 2)
     for panel, (normal, own) in enumerate(zip(bearing_and_downtilt(pose[..., 2].numpy()), aims, strict=True)):
         colour = panel_colour(panel)
         axes.scatter(own[:, 0], own[:, 1], marker="x", s=36, color=colour, zorder=4)
         axes.plot(*normal, marker="+", color=colour, markersize=15, markeredgewidth=3)
         label = f"panel {panel}\nroll {round(float(solution.pose_deg[0, panel, 2]))}°"
-        axes.annotate(label, normal, xytext=(7, -7), textcoords="offset points", va="top", color=colour, fontsize=9)
+        annotate(axes, label, normal, (7, -7), va="top", color=colour, fontsize=9)
     # The users and the scatterers are already drawn, and may be above the mast.
     axes.set(xlim=(190, -190), ylim=(95, min(0, axes.dataLim.ymin) - 10), xticks=range(-180, 181, 90))
     tidy(axes, "Bearing (degrees)", "Downtilt (degrees)", f"Drop {number} as the mast sees it; +: a panel's normal")

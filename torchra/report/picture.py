@@ -28,7 +28,7 @@ from torchra.report.hardware_picture import (
     draw_pattern,
     panel_colour,
 )
-from torchra.report.plots import COLOURS, Series, draw_series, literal, new_figure, tidy
+from torchra.report.plots import COLOURS, Series, annotate, draw_series, literal, new_figure, tidy
 
 _ARRAY, _USER, _SCATTER = COLOURS[0], COLOURS[1], "#999999"
 _MOST_LABELS, _MOST_LINES = 24, 256
@@ -43,14 +43,18 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
         f"drop must be from 0 to {len(solution) - 1}; got {drop}",
     )
     array = solution.array
-    extras = [draw_layout] * (not array.is_one_grid or "positions" in solution.variables)
-    extras = extras * (array.panel_elements > 1 or "positions" in solution.variables)
-    extras += [draw_pattern] * (not is_cosine(array.pattern) and array.pattern is not tr38901)
+    extras = []
+    if "positions" in solution.variables or (not array.is_one_grid and array.panel_elements > 1):
+        extras.append(draw_layout)
+    if not is_cosine(array.pattern) and array.pattern is not tr38901:
+        extras.append(draw_pattern)
+    widths = [4, 4, 3] if extras else [4, 4]
     figure = new_figure(15 if extras else 11, 8.4)
-    grid = figure.add_gridspec(2, 2 + bool(extras), height_ratios=[3, 2], width_ratios=[4, 4, 3][: 2 + bool(extras)])
+    grid = figure.add_gridspec(2, len(widths), height_ratios=[3, 2], width_ratios=widths)
     above, ahead, bars, history = (figure.add_subplot(grid[row, column]) for row in (0, 1) for column in (0, 1))
     # The drawing needs the paths and the users, and no channel model of the user's.
-    first, shown = replace(solution.scenario[drop : drop + 1], channel=RayChannel()), _only(solution, drop)
+    first = replace(solution.scenario[drop : drop + 1], channel=RayChannel())
+    shown = _only(solution, drop)
     _draw_map(above, first, shown, drop)
     if array.panels == 1:
         _draw_view(ahead, first, shown, drop)
@@ -62,9 +66,9 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
         draw(figure.add_subplot(grid[row if len(extras) > 1 else slice(None), 2]), shown, drop)
     _draw_rates(bars, shown, drop)
     _draw_all_drops(history, solution, curves)
-    settings, mean = solution.settings, f"{solution.objective_label}: {solution.objective.mean():.4g} on average"
-    headline = f"{mean} ({', '.join(filter(None, (name, settings['method'], settings['scheme'])))})"
-    figure.suptitle(literal(headline + ", interrupted" * solution.interrupted), fontsize=14)
+    run = ", ".join(filter(None, (name, solution.settings["method"], solution.settings["scheme"])))
+    headline = f"{solution.objective_label}: {solution.objective.mean():.4g} on average ({run})"
+    figure.suptitle(literal(f"{headline}, interrupted" if solution.interrupted else headline), fontsize=14)
     keys = {
         "served user": Line2D([], [], marker="o", linestyle="", color=_USER),
         "user not served": Line2D([], [], marker="o", linestyle="", color=_USER, markerfacecolor="white"),
@@ -84,7 +88,8 @@ def _only(solution: Solution, drop: int) -> Solution:
 
 
 def _draw_all_drops(axes: Axes, solution: Solution, curves: Curves | None) -> None:
-    drops, label = f"{len(solution):,} drop{'s' * (len(solution) > 1)}", solution.objective_label
+    drops = f"{len(solution):,} drops" if len(solution) > 1 else "1 drop"
+    label = solution.objective_label
     if curves is None:
         axes.ecdf(solution.objective.numpy(), color=_USER)
         tidy(axes, label, "Share of drops below", f"All {drops}")
@@ -96,26 +101,28 @@ def _draw_all_drops(axes: Axes, solution: Solution, curves: Curves | None) -> No
 
 
 def _draw_users(axes: Axes, points: np.ndarray, solution: Solution) -> None:
-    present, served = solution.present[0].numpy(), solution.rates[0].numpy() >= SERVED_RATE
+    present = solution.present[0].numpy()
+    served = solution.rates[0].numpy() >= SERVED_RATE
     faces = [_USER if on else "white" for on in served[present]]
     axes.scatter(points[present, 0], points[present, 1], s=60, facecolors=faces, edgecolors=_USER, zorder=3)
     for user in present.nonzero()[0] if present.sum() <= _MOST_LABELS else []:
-        axes.annotate(
-            str(user), tuple(points[user, :2]), xytext=(6, 5), textcoords="offset points", color=_USER, zorder=6
-        )
+        annotate(axes, str(user), points[user], (6, 5), color=_USER, zorder=6)
 
 
 def _draw_map(axes: Axes, drop: Scenario, solution: Solution, number: int) -> None:
-    array, users, centre = drop.array, drop.drops.users[0].numpy(), np.array(drop.array.position)
-    reach, stride = 0.45 * np.nanmax(np.linalg.norm(users - centre, axis=-1)), max(1, array.elements // _MOST_LINES)
+    array = drop.array
+    users = drop.drops.users[0].numpy()
+    centre = np.array(array.position)
+    length = 0.45 * np.nanmax(np.linalg.norm(users - centre, axis=-1))
     aims = array.to_global(solution.pose[0], solution.boresights[0]).numpy()
-    for element in range(0, array.elements, stride):
-        colour, line = panel_colour(element // array.panel_elements), np.stack([centre, centre + reach * aims[element]])
+    for element in range(0, array.elements, max(1, array.elements // _MOST_LINES)):
+        colour = panel_colour(element // array.panel_elements)
+        line = np.stack([centre, centre + length * aims[element]])
         axes.plot(line[:, 0], line[:, 1], color=colour, linewidth=1, alpha=0.7, marker="x", markevery=[1])
     for normal in solution.pose[0, ..., 2].reshape(-1, 3).numpy():
-        line = np.stack([centre, centre + 0.7 * reach * normal])
+        line = np.stack([centre, centre + 0.7 * length * normal])
         axes.plot(line[:, 0], line[:, 1], color="black", linewidth=2.5, marker="s", markevery=[0], markersize=9)
-    axes.annotate("array", (centre[0], centre[1]), xytext=(9, -9), textcoords="offset points")
+    annotate(axes, "array", centre, (9, -9))
     if isinstance(drop.drops, PointSources):
         clusters = drop.drops.clusters[0].numpy()
         axes.scatter(clusters[:, 0], clusters[:, 1], marker="D", s=25, color=_SCATTER)
@@ -123,12 +130,13 @@ def _draw_map(axes: Axes, drop: Scenario, solution: Solution, number: int) -> No
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.08)
     angles = ": bearing {}°, downtilt {}°, roll {}°".format(*solution.pose_deg[0].flatten().round().int().tolist())
-    tidy(axes, "x (m)", "y (m)", f"Drop {number} from above" + angles * (array.panels == 1))
+    tidy(axes, "x (m)", "y (m)", f"Drop {number} from above" + (angles if array.panels == 1 else ""))
 
 
 def _draw_scatterers(axes: Axes, drop: Scenario, project: Callable[[np.ndarray], np.ndarray]) -> None:
     """The clusters, or the traced paths that matter, at the points (N, 2) to which `project` takes their directions."""
-    rays, traced = drop.batch().rays, isinstance(drop.drops, PlaneWaves)
+    rays = drop.batch().rays
+    traced = isinstance(drop.drops, PlaneWaves)
     strength = rays.gain[0].abs().amax(1).flatten().numpy()
     shown = strength > (_FAINTEST_PATH * strength.max() if traced else 0)
     shown[: drop.users] &= traced
@@ -138,22 +146,20 @@ def _draw_scatterers(axes: Axes, drop: Scenario, project: Callable[[np.ndarray],
 
 def _off_normal(local: np.ndarray) -> np.ndarray:
     """Local directions (N, 3) as points (N, 2) whose distance from the origin is their angle from the normal."""
-    angle, turn = (
-        np.degrees(np.arctan2(np.hypot(local[:, 0], local[:, 1]), local[:, 2])),
-        np.arctan2(-local[:, 1], local[:, 0]),
-    )
-    return np.stack([angle * np.cos(turn), angle * np.sin(turn)], -1)
+    x, y, z = local.T
+    polar = np.degrees(np.arctan2(np.hypot(x, y), z))
+    azimuth = np.arctan2(-y, x)
+    return np.stack([polar * np.cos(azimuth), polar * np.sin(azimuth)], -1)
 
 
 def _draw_view(axes: Axes, drop: Scenario, solution: Solution, number: int) -> None:
-    pose, batch, cap = solution.pose[0].numpy(), drop.batch(), math.degrees(drop.array.max_steer)
+    pose = solution.pose[0].numpy()
+    cap = math.degrees(drop.array.max_steer)
     axes.add_patch(Circle((0, 0), cap, color=_ARRAY, alpha=0.08, linewidth=0))
     axes.add_patch(Circle((0, 0), 90, fill=False, color=_SCATTER, linestyle="--"))
-    axes.annotate(
-        "array's plane", (0, 90), xytext=(0, 3), textcoords="offset points", ha="center", color="#666666", fontsize=9
-    )
+    annotate(axes, "array's plane", (0, 90), (0, 3), ha="center", color="#666666", fontsize=9)
     _draw_scatterers(axes, drop, lambda directions: _off_normal(directions @ pose))
-    _draw_users(axes, _off_normal(batch.user_directions[0].numpy() @ pose), solution)
+    _draw_users(axes, _off_normal(drop.batch().user_directions[0].numpy() @ pose), solution)
     aims = _off_normal(solution.boresights[0].numpy())
     axes.scatter(aims[:, 0], aims[:, 1], marker="x", s=36, color=_ARRAY, zorder=4)
     axes.plot(0, 0, marker="+", color="black", markersize=11, markeredgewidth=2)

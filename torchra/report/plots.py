@@ -18,26 +18,21 @@ from torchra.model.statistics import half_width
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#555555", "#E69F00", "#56B4E9")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 _DASHES = ("-", "--", ":", "-.")
+_Column = Sequence[Any] | np.ndarray
 
 
 class Series(NamedTuple):
     """A curve. `band` is half the 95% interval at each point. Series of one `colour` or `dash` look alike."""
 
     label: str
-    x: Sequence[Any] | np.ndarray
+    x: _Column
     y: np.ndarray
     band: np.ndarray | None = None
     colour: int = 0
     dash: int = 0
 
 
-def mean_series(
-    label: str,
-    x: Sequence[Any] | np.ndarray,
-    samples: Sequence[np.ndarray] | np.ndarray,
-    colour: int = 0,
-    dash: int = 0,
-) -> Series:
+def mean_series(label: str, x: _Column, samples: _Column, colour: int = 0, dash: int = 0) -> Series:
     """The mean and its band from `samples`, one array of drops for each x."""
     bands = np.array([half_width(values) for values in samples], dtype=float)
     return Series(label, x, np.array([values.mean() for values in samples]), bands, colour, dash)
@@ -69,6 +64,11 @@ def tidy(axes: Axes, x_label: str, y_label: str, title: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
+def annotate(axes: Axes, text: str, point: _Column, offset: tuple[int, int], **style: Any) -> None:
+    """Writes `text` beside a point of the data. The `offset` is in typographic points."""
+    axes.annotate(text, (point[0], point[1]), xytext=offset, textcoords="offset points", **style)
+
+
 def draw_series(
     axes: Axes, curves: Sequence[Series], x_label: str, y_label: str, title: str = "", legend: bool = True
 ) -> None:
@@ -93,15 +93,8 @@ def draw_series(
 def legend_above(figure: Figure, curves: Sequence[Series], columns: int) -> None:
     """The legend of the first axes' `curves`, where it can hide none of them."""
     labels = [literal(curve.label) for curve in curves]
-    figure.legend(
-        figure.axes[0].lines,
-        labels,
-        loc="outside upper center",
-        ncols=columns,
-        fontsize=9,
-        frameon=False,
-        handlelength=2.8,
-    )
+    lines = figure.axes[0].lines
+    figure.legend(lines, labels, loc="outside upper center", ncols=columns, fontsize=9, frameon=False, handlelength=2.8)
 
 
 def save_figure(figure: Figure, path: Path, dpi: int = 200) -> None:

@@ -36,7 +36,9 @@ class Results(dict[str, np.ndarray]):
     ) -> None:
         super().__init__(columns)
         self._notes = notes
-        self._table, self._draw, self.solutions = table, draw, dict(solutions)
+        self._table = table
+        self._draw = draw
+        self.solutions = dict(solutions)
 
     def plot(self) -> "Figure":
         """The results as a matplotlib figure."""
