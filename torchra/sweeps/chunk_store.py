@@ -13,7 +13,8 @@ from torchra.sweeps.jobs import JobResult
 
 class ChunkStore:
     def __init__(self, folder: Path | None) -> None:
-        self._folder, self._memory = folder, dict[str, JobResult]()
+        self._folder = folder
+        self._memory: dict[str, JobResult] = {}
 
     def read(self, key: str) -> JobResult | None:
         """A saved chunk; None if it is missing or damaged, and so has to be solved."""

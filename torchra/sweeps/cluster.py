@@ -42,7 +42,8 @@ def open_cluster(address: str) -> Iterator["Cluster"]:
 def _close(client: Any) -> None:
     """A lost scheduler cannot confirm this, and Dask logs a traceback when its attempt to reconnect is ended."""
     log = logging.getLogger("distributed.client")
-    disabled, log.disabled = log.disabled, True
+    disabled = log.disabled
+    log.disabled = True
     try:
         with suppress(OSError):
             client.close(timeout=_CONNECT_SECONDS)
@@ -54,8 +55,10 @@ class Cluster:
     """The steps of running jobs on a cluster. Each turns Dask's failures into an `InputError`."""
 
     def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
-        self._run, self._warned = _portable_runner(), False
+        self._client = client
+        self._address = address
+        self._run = _portable_runner()
+        self._warned = False
 
     def submit(self, message: bytes, source_digest: str) -> futures.Future[Any]:
         arrival = futures.Future[Any]()

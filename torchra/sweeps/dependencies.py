@@ -115,15 +115,8 @@ class Dependencies:
             names += [name for name, value in namespace.items() if name[0] != "_" and _is_definition(value)]
         used = {name: namespace[name] for name in names if name in namespace}
         imported = [self._imported(name) for code in codes for name in _imports(code, namespace.get("__package__"))]
-        return [
-            function.__code__,
-            function.__defaults__,
-            function.__kwdefaults__,
-            vars(function),
-            cells,
-            used,
-            imported,
-        ]
+        defaults = function.__defaults__, function.__kwdefaults__
+        return [function.__code__, *defaults, vars(function), cells, used, imported]
 
     def _imported(self, name: str) -> Any:
         """The user's module that a function imports when it runs; None for a library, or if there is none."""

@@ -35,9 +35,13 @@ _GPU_CHUNK_TERMS = 1 << 21
 
 @dataclass(frozen=True)
 class Sweep:
-    """vary: the values of each dotted scenario key. fixed: keys set at every point. trace: keep the WSR's history.
+    """What a sweep is asked to solve.
 
-    channel: a user's channel model, for a `source` that is not a `Scenario` yet.
+    Attributes:
+        vary: The values of each dotted scenario key.
+        fixed: The keys that are set at every point.
+        trace: Whether to keep the WSR of every iteration.
+        channel: A user's channel model, for a `source` that is not a `Scenario` yet.
     """
 
     source: Scenario | Source
@@ -60,7 +64,7 @@ class Sweep:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """The results of all drops for one point and config."""
+    """The results of all drops for one point, method and scheme."""
 
     point: dict[str, Any]
     config: MethodConfig
@@ -89,7 +93,7 @@ def _file_name(source: Any) -> Any:
 class PreparedSweep:
     """A sweep whose every point has been checked. Nothing is written before `run`, and nothing at all without `path`.
 
-    check_folder: False leaves the check of the folder to `run`, for a caller that will make room there first.
+    `check_folder=False` leaves the check of the folder to `run`, for a caller that will make room there first.
     """
 
     def __init__(self, sweep: Sweep, path: Path | None, *, check_folder: bool = True) -> None:
@@ -100,20 +104,22 @@ class PreparedSweep:
         for key, values in sweep.vary.items():
             require(key not in sweep.fixed, f"{key} is both varied and set; keep one")
             require(all(values.count(value) == 1 for value in values), f"{key} has a value twice; list each once")
-        self.sweep, self.path = sweep, path
+        self.sweep = sweep
+        self.path = path
         first = sweep.scenario(sweep.points[0])
         own = own_channel_name(first.channel) or describe(first)["array"].get("pattern") == "custom"
         if own:
             check_caches(first)
         self._own_model = fingerprint((first.channel, first.array.pattern)) if own else None
-        self.objective_label, self.uses_gpu = "", False
+        self.objective_label = ""
+        self.uses_gpu = False
         self._keys = [[job.key(self._own_model) for job in jobs] for jobs in self._cells(check=True)]
         self._store = ChunkStore(path and path / "chunks")
         self._folder = path and _SweepFolder(path, self._request())
         if self._folder:
             require_unchanged_source()
-        if self._folder and check_folder:
-            self._folder.check()
+            if check_folder:
+                self._folder.check()
 
     def _request(self) -> dict[str, Any]:
         sweep = self.sweep
@@ -134,7 +140,7 @@ class PreparedSweep:
         return len(set(itertools.chain(*self._keys)))
 
     def _cells(self, check: bool = False) -> Iterator[list[Job]]:
-        """The jobs of each point and config."""
+        """The jobs of each point, method and scheme."""
         ground_points = set()
         for point in self.sweep.points:
             scenario = self.sweep.scenario(point)
@@ -149,10 +155,8 @@ class PreparedSweep:
                 chunks = self._chunks(scenario, config)
                 if check:
                     # The device is the worker's to find.
-                    plan = make_plan(
-                        scenario, **{**config.arguments, "device": "cpu", "chunk_drops": self.sweep.chunk_drops}
-                    )
-                    self.objective_label = objective_label(plan.formulation)
+                    on_cpu = {**config.arguments, "device": "cpu", "chunk_drops": self.sweep.chunk_drops}
+                    self.objective_label = objective_label(make_plan(scenario, **on_cpu).formulation)
                     self.uses_gpu |= _wants_gpu(config, chunks[0])
                 yield [Job.of(chunk, config, self.sweep.trace) for chunk in chunks]
 
@@ -188,9 +192,8 @@ class PreparedSweep:
 
     def _pending(self, missing: set[str]) -> Iterator[tuple[str, Job]]:
         for keys, jobs in zip(self._keys, self._cells(), strict=True) if missing else []:
-            require(
-                [job.key(self._own_model) for job in jobs] == keys, "the scenario changed during the sweep; restore it"
-            )
+            unchanged = [job.key(self._own_model) for job in jobs] == keys
+            require(unchanged, "the scenario changed during the sweep; restore it")
             for key, job in zip(keys, jobs, strict=True):
                 if key in missing:
                     missing.remove(key)
@@ -202,9 +205,8 @@ class PreparedSweep:
         results = {name: np.concatenate([part[name] for part in parts]) for name in DROP_COLUMNS}
         results["seconds"] = np.sum([part["seconds"] for part in parts])
         if self.sweep.trace:
-            results["iterations"], results["trace"] = join_traces(
-                [(part["iterations"], part["trace"]) for part in parts]
-            )
+            traces = [(part["iterations"], part["trace"]) for part in parts]
+            results["iterations"], results["trace"] = join_traces(traces)
         return results
 
 
@@ -223,8 +225,7 @@ def shown(value: Any) -> Any:
 def cell_columns(cells: Sequence[Cell]) -> dict[str, np.ndarray]:
     return stack_runs(
         (
-            {key: shown(value) for key, value in cell.point.items()}
-            | {"method": cell.config.method, "scheme": cell.config.scheme},
+            {key: shown(value) for key, value in cell.point.items()} | cell.config.columns,
             {name: cell.results[name] for name in DROP_COLUMNS},
         )
         for cell in cells

@@ -48,9 +48,8 @@ class Job:
         """A digest of everything that decides the result: torchra's source too, and the fingerprint `own_code`."""
         settings = {**self.config.settings, "options": self.config.options, "own_code": self.config.own_code}
         place = [describe(self.scenario), self.scenario.first_drop]
-        digest = hashlib.sha256(
-            json.dumps([SOURCE_DIGEST, own_code, place, settings, self.trace], sort_keys=True).encode()
-        )
+        request = json.dumps([SOURCE_DIGEST, own_code, place, settings, self.trace], sort_keys=True)
+        digest = hashlib.sha256(request.encode())
         if type(pattern := self.scenario.array.pattern) is TabulatedPattern:
             digest.update(pattern.table.tobytes())
         for entry in fields(self.scenario.drops):
@@ -64,7 +63,8 @@ class Job:
 
     def run(self) -> JobResult:
         """Solves on one thread, so that the numbers do not depend on where it runs."""
-        threads, traces = torch.get_num_threads(), dict[int, tuple[range, dict[int, np.ndarray]]]()
+        threads = torch.get_num_threads()
+        traces: dict[int, tuple[range, dict[int, np.ndarray]]] = {}
 
         def record(progress: Progress) -> None:
             first = progress.drops.start

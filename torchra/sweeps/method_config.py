@@ -21,7 +21,7 @@ _LATER: dict[str, list[Any]] = {"formulation": [None], "precoder": ["optimal"], 
 
 @dataclass(frozen=True)
 class MethodConfig:
-    """`method` is the name that it is shown by; `arguments` are those of `torchra.solve`."""
+    """One method with one scheme. `method` is the name to show, and `arguments` are those of `torchra.solve`."""
 
     method: str
     scheme: str
@@ -31,6 +31,11 @@ class MethodConfig:
     def name(self) -> str:
         """A name that a folder may have."""
         return re.sub(r"[^\w+-]", "_", f"{self.method}-{self.scheme}")
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The columns that name it in a table."""
+        return {"method": self.method, "scheme": self.scheme}
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -65,20 +70,21 @@ def make_configs(
 ) -> list[MethodConfig]:
     """Every method with every scheme. An option goes to each method that has it, or as "ao.rounds" to one.
 
-    methods: one, a list, or a dict from the names to show. schemes: one, or a list.
+    `methods` is one method, a list, or a dict from the names to show. `schemes` is one scheme, or a list.
     """
-    named, options = _named_methods(methods), options or {}
+    named = _named_methods(methods)
+    options = options or {}
     listed = schemes.split(",") if isinstance(schemes, str) else [schemes] if isinstance(schemes, set) else schemes
     require(bool(named and listed), "name at least one method and one scheme")
     if is_object_name(common.get("formulation")):
         common["formulation"] = import_object(common["formulation"], "formulation")
     if common.get("share") is not None:
         common["share"] = as_text(common["share"], "share")
-    found, used, known = [], set(), set[str]()
+    found = []
+    used, known = set[str](), set[str]()
     for name, scheme in itertools.product(named, dict.fromkeys(as_text(scheme, "scheme") for scheme in listed)):
-        method, preset = (
-            _VARIANTS.get(named[name], (named[name], {})) if isinstance(named[name], str) else (named[name], {})
-        )
+        method = named[name]
+        method, preset = _VARIANTS.get(method, (method, {})) if isinstance(method, str) else (method, {})
         fields = OPTIONS[method].model_fields if isinstance(method, str) else option_names(method)
         own = dict(preset)
         for field in (field for field in fields if field not in preset):
@@ -105,7 +111,8 @@ def _named_methods(methods: Any) -> dict[str, Any]:
     named: dict[str, Any] = {}
     for given, method in methods.items() if isinstance(methods, Mapping) else ((None, entry) for entry in methods):
         if is_object_name(method):
-            given, method = given or method.partition(":")[2], import_object(method, "method")
+            given = given or method.partition(":")[2]
+            method = import_object(method, "method")
         elif isinstance(method, str):
             require_choice("method", method, (*METHODS, *_VARIANTS))
         stem = str(given or (method if isinstance(method, str) else object_name(method).partition(":")[2]))

@@ -20,17 +20,20 @@ class ResumableFolder(ABC):
     """A folder whose marker records the `request` and the source that worked on it.
 
     The results of another source are never used and never deleted: they move to `earlier/1`, `earlier/2` and so on.
+
+    Attributes:
+        outputs: Patterns of what torchra writes here, besides the marker.
+        other_request: What the folder is said to hold if it was made for another request.
     """
 
     kind: ClassVar[str]
     outputs: ClassVar[tuple[str, ...]]
-    """Patterns of what torchra writes here, besides the marker."""
     other_request: ClassVar[str]
-    """What the folder is said to hold if it was made for another request."""
 
     def __init__(self, path: Path, request: Mapping[str, Any]) -> None:
+        self.path = path
         # Through JSON, so that it compares with a marker that is read back.
-        self.path, self.request = path, json.loads(json.dumps(dict(request)))
+        self.request = json.loads(json.dumps(dict(request)))
         self._marker = path / MARKERS[self.kind]
 
     @abstractmethod
@@ -58,9 +61,9 @@ class ResumableFolder(ABC):
         """Makes the folder ready for this source, and returns the record to go on from."""
         record = self.check()
         make_folder(self.path, self.kind)
-        if record is not None and self.is_current(record):
-            return record
         if record is not None:
+            if self.is_current(record):
+                return record
             self._set_aside(record)
         return self.save()
 

@@ -65,7 +65,14 @@ class _LocalPool:
     processes: int
 
     def submit(self, message: bytes, source_digest: str) -> futures.Future[Any]:
-        return _submit_shielded(self.executor, run_job, message, source_digest)
+        """A worker that starts here inherits a blocked Ctrl-C, which would otherwise break into its imports."""
+        if not hasattr(signal, "pthread_sigmask"):
+            return self.executor.submit(run_job, message, source_digest)
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            return self.executor.submit(run_job, message, source_digest)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
     def capacity(self) -> int:
         return 2 * self.processes
@@ -75,17 +82,6 @@ class _LocalPool:
 
     def result(self, future: futures.Future[Any]) -> JobResult:
         return future.result()
-
-
-def _submit_shielded(pool: futures.Executor, *call: Any) -> futures.Future[JobResult]:
-    """A worker that starts here inherits a blocked Ctrl-C, which would otherwise break into its imports."""
-    if not hasattr(signal, "pthread_sigmask"):
-        return pool.submit(*call)
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        return pool.submit(*call)
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _follow_parent() -> None:
@@ -103,7 +99,8 @@ def _follow_parent() -> None:
 
 def _stream(pool: _LocalPool | Cluster, jobs: Iterable[tuple[str, Job]]) -> Iterator[tuple[str, JobResult]]:
     """Keeps only as many jobs under way as fill the workers, so that memory does not grow with the sweep."""
-    waiting, running = iter(jobs), dict[futures.Future[Any], str]()
+    waiting = iter(jobs)
+    running: dict[futures.Future[Any], str] = {}
     while True:
         try:
             for key, job in itertools.islice(waiting, max(0, pool.capacity() - len(running))):
