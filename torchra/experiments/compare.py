@@ -26,6 +26,7 @@ from torchra.report.tables import Table
 from torchra.sweeps.method_config import MethodConfig, labels, make_configs
 
 _FILES = ("results.csv", "table.csv", "curves.csv", "convergence.png", *SCENARIO_FILES)
+_CURVE_COLUMNS = ("method", "scheme", "iteration", "seconds", "wsr_mean", "objective_mean")
 
 
 class _Entry(NamedTuple):
@@ -91,12 +92,13 @@ def run_comparison(
     force: bool = False,
     watch: Callable[[str], Observer] | None = None,
 ) -> Results:
-    """Runs the configs one after another, and writes the comparison to `path` if there is one.
+    """Runs the methods one after another, and writes the comparison to `path` if there is one.
 
-    watch: gives the observer for a config's name. If that interrupts one, those finished before it are kept.
+    `watch` gives the observer for a run's name. If that interrupts a run, those finished before it are kept.
     """
     plans = [make_plan(scenario, **config.arguments) for config in configs]
-    folder, entries = path and ResultFolder(path, "comparison", _FILES, force), list[_Entry]()
+    folder = path and ResultFolder(path, "comparison", _FILES, force)
+    entries: list[_Entry] = []
     try:
         for config, plan in zip(configs, plans, strict=True):
             board = Board(path and path / "tensorboard" / config.name)
@@ -115,49 +117,39 @@ def run_comparison(
     return Results(_columns(entries), _table(entries), partial(_plot, entries), solutions)
 
 
-def _names(entry: _Entry) -> dict[str, str]:
-    return {"method": entry.config.method, "scheme": entry.config.scheme}
-
-
 def _columns(entries: Sequence[_Entry]) -> dict[str, Any]:
-    return stack_runs((_names(entry), drop_results(entry.solution)) for entry in entries)
+    return stack_runs((entry.config.columns, drop_results(entry.solution)) for entry in entries)
 
 
 def _table(entries: Sequence[_Entry]) -> Table:
     first = entries[0].solution
-    also_wsr = first.objective_label != WSR_LABEL
-    rows = [
-        (
-            config.method,
-            config.scheme,
-            with_interval(solution.objective.numpy()),
-            "" if solution is first else with_interval((solution.objective - first.objective).numpy(), "+"),
-            *[with_interval(solution.wsr.numpy())] * also_wsr,
-            f"{solution.served.double().mean():.2f}",
-            f"{solution.weakest_rate.mean():.2f}",
-            f"{1e3 * solution.seconds / len(solution):.1f}",
-        )
-        for config, solution, _ in entries
-    ]
-    measures = (short_label(first.objective_label), "against first", *["WSR"] * also_wsr, "served", "weakest")
-    return Table(("method", "scheme", *measures, "ms per drop"), rows)
+    rows = []
+    for config, solution, _ in entries:
+        row = config.columns | {"objective": with_interval(solution.objective.numpy())}
+        difference = (solution.objective - first.objective).numpy()
+        row["difference"] = "" if solution is first else with_interval(difference, "+")
+        if first.objective_label != WSR_LABEL:
+            row["WSR"] = with_interval(solution.wsr.numpy())
+        row["served"] = f"{solution.served.double().mean():.2f}"
+        row["weakest"] = f"{solution.weakest_rate.mean():.2f}"
+        row["ms per drop"] = f"{1e3 * solution.seconds / len(solution):.1f}"
+        rows.append(row)
+    headings = {"objective": short_label(first.objective_label), "difference": "against first"}
+    return Table([headings.get(key, key) for key in rows[0]], [list(row.values()) for row in rows])
 
 
 def _publish(folder: ResultFolder, scenario: Scenario, entries: Sequence[_Entry], interrupted: bool) -> None:
     with folder.publish() as staging:
         write_scenario(staging, scenario)
         write_columns(staging / "results.csv", _columns(entries))
-        means = [_names(entry) | _means(entry.solution, entries[0].solution) for entry in entries]
+        means = [entry.config.columns | _means(entry.solution, entries[0].solution) for entry in entries]
         write_csv(staging / "table.csv", list(means[0]), [list(row.values()) for row in means])
-        write_csv(
-            staging / "curves.csv",
-            ("method", "scheme", "iteration", "seconds", "wsr_mean", "objective_mean"),
-            (
-                (*_names(entry).values(), iteration, seconds, point[0], point[OBJECTIVE])
-                for entry in entries
-                for iteration, seconds, point in zip(*entry.curves.merged(), strict=True)
-            ),
+        points = (
+            (config.method, config.scheme, iteration, seconds, point[0], point[OBJECTIVE])
+            for config, _, curves in entries
+            for iteration, seconds, point in zip(*curves.merged(), strict=True)
         )
+        write_csv(staging / "curves.csv", _CURVE_COLUMNS, points)
         save_figure(_plot(entries), staging / "convergence.png")
         runs = {entry.config.name: summarize(scenario, entry.solution) for entry in entries}
         record = {"format": 1, "interrupted": interrupted, "runs": runs, "versions": versions()}
@@ -180,13 +172,15 @@ def _means(solution: Solution, first: Solution) -> dict[str, float | None]:
 
 
 def _plot(entries: Sequence[_Entry]) -> Figure:
-    by_iteration, by_time, first = [], [], entries[0].solution
+    first = entries[0].solution
+    by_iteration, by_time = [], []
     for number, (label, entry) in enumerate(zip(labels([entry.config for entry in entries]), entries, strict=True)):
         iterations, seconds, means = entry.curves.merged()
         style = {"colour": number, "dash": number // len(COLOURS)}
         by_iteration.append(Series(label, iterations, means[:, OBJECTIVE], None, **style))
         by_time.append(Series(label, 1e3 * seconds / len(first), means[:, OBJECTIVE], None, **style))
-    figure, title = new_figure(10.5, 4.2), f"Mean of {len(first):,} drops"
+    figure = new_figure(10.5, 4.2)
+    title = f"Mean of {len(first):,} drops"
     left, right = figure.subplots(1, 2, sharey=True)
     draw_series(left, by_iteration, "Iteration (AO: round; others: step)", first.objective_label, title, legend=False)
     draw_series(right, by_time, "Time per drop (ms)", "")

@@ -53,27 +53,23 @@ def evaluate(
         True
     """
     require(out is not None or not force, "force replaces an evaluation in the folder `out`; give that too")
-    record = {
-        "run": None,
-        "step_deg": step_deg,
-        "error_deg": error_deg,
-        "position_error_mm": position_error_mm,
-        "seed": seed,
-    }
+    hardware = {"step_deg": step_deg, "error_deg": error_deg, "position_error_mm": position_error_mm}
+    record: dict[str, Any] = {"run": None, **hardware, "seed": seed}
     channel = own.pop("channel", None)
     if isinstance(run, str | os.PathLike):
-        record["run"], run = str(run), load_run(run, channel=channel)  # type: ignore[assignment]
+        record["run"] = str(run)
+        run = load_run(run, channel=channel)
     elif isinstance(run, Solution):
         run = Run(run.scenario, run, {})
     require(isinstance(run, Run), "evaluate takes a Solution, a Run or a run folder")
     if channel is not None:
         run = Run(run.scenario.with_channel(channel), run.solution, run.summary)
     others = None if scenario is None else as_scenario(scenario)
-    motors = {
-        "step": math.radians(step_deg),
-        "error": math.radians(error_deg),
-        "position_error": position_error_mm / 1e3,
-    }
-    evaluator = Evaluator(run, others, **motors, seed=seed, device=device, own=own)
+    evaluator = Evaluator(run, others, **in_si_units(**hardware), seed=seed, device=device, own=own)
     folder = None if out is None else claim_evaluation_folder(Path(out), force)
     return report_evaluation(evaluator.run(), folder, record)
+
+
+def in_si_units(step_deg: float, error_deg: float, position_error_mm: float) -> dict[str, float]:
+    """The same three arguments for an `Evaluator`, in radians and metres."""
+    return {"step": math.radians(step_deg), "error": math.radians(error_deg), "position_error": position_error_mm / 1e3}

@@ -34,7 +34,7 @@ def user_rates(solution: Solution) -> np.ndarray:
 
 
 def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, settings: Mapping[str, Any]) -> Results:
-    """Publishes the files in any `folder`, with `settings` on record. A loss is another design's lead."""
+    """Writes the files, with `settings`, if there is a `folder`. A loss is a design's value minus the evaluated one."""
     built = evaluation.built
     designs = {
         "evaluated": built,
@@ -69,10 +69,8 @@ def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, setti
         )
         for name, design in distinct.items()
     ]
-    table = Table(
-        ("design", short_label(built.objective_label), "loss against it", "5% user rate", "served", "hidden"), rows
-    )
-    return Results(columns, table, partial(_plot, distinct), distinct, evaluation_notes(evaluation))
+    headings = ("design", short_label(built.objective_label), "loss against it", "5% user rate", "served", "hidden")
+    return Results(columns, Table(headings, rows), partial(_plot, distinct), distinct, evaluation_notes(evaluation))
 
 
 def evaluation_notes(evaluation: Evaluation) -> list[str]:
@@ -87,7 +85,8 @@ def evaluation_notes(evaluation: Evaluation) -> list[str]:
 
 
 def _record(design: Solution, built: Solution) -> dict[str, Any]:
-    loss, objective_loss = (design.wsr - built.wsr).numpy(), (design.objective - built.objective).numpy()
+    loss = (design.wsr - built.wsr).numpy()
+    objective_loss = (design.objective - built.objective).numpy()
     return {
         "wsr_mean": float(design.wsr.mean()),
         "wsr_ci95": half_width(design.wsr.numpy()),
@@ -103,13 +102,11 @@ def _record(design: Solution, built: Solution) -> dict[str, Any]:
 
 
 def _plot(designs: Mapping[str, Solution]) -> Figure:
-    figure, shares = new_figure(10, 4), np.linspace(0, 1, 501)
+    figure = new_figure(10, 4)
+    shares = np.linspace(0, 1, 501)
+    objectives = [design.objective.numpy() for design in designs.values()]
     panels = (
-        (
-            [design.objective.numpy() for design in designs.values()],
-            designs["evaluated"].objective_label,
-            "Share of drops below",
-        ),
+        (objectives, designs["evaluated"].objective_label, "Share of drops below"),
         ([user_rates(design) for design in designs.values()], "User rate (bit/s/Hz)", "Share of users below"),
     )
     for axes, (samples, x_label, y_label) in zip(figure.subplots(1, 2), panels, strict=True):

@@ -10,7 +10,7 @@ from torchra.io.scenarios.resolved import describe
 from torchra.model.geometry.broken import broken_constraints
 from torchra.model.scenario import Scenario
 
-# Judging a design on a band is what such an evaluation is for, so it needs no warning.
+# A change of the band is what such an evaluation is for, so it needs no warning.
 _BAND_KEYS = ("bandwidth_mhz", "subcarriers")
 
 

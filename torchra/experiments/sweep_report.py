@@ -19,12 +19,12 @@ from torchra.sweeps.method_config import labels
 
 def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:
     """Also writes the plot and the TensorBoard logs, if the sweep has a folder."""
-    sweep, label = prepared.sweep, prepared.objective_label
+    sweep = prepared.sweep
+    label = prepared.objective_label
     rows = [
         (
             *(str(shown(value)) for value in cell.point.values()),
-            cell.config.method,
-            cell.config.scheme,
+            *cell.config.columns.values(),
             with_interval(cell.results["objective"]),
             f"{cell.results['users_served'].mean():.2f}",
         )
@@ -42,10 +42,8 @@ def _write_boards(sweep: Sweep, cells: Sequence[Cell], folder: Path) -> None:
     with writing(folder):
         shutil.rmtree(folder, ignore_errors=True)
         for number, cell in enumerate(cells):
-            config, keys = (
-                cell.config,
-                {key: shown(value) for key, value in {**sweep.fixed, **cell.point}.items()},
-            )
+            config = cell.config
+            keys = {key: shown(value) for key, value in {**sweep.fixed, **cell.point}.items()}
             settings = {**config.settings, "method": config.method, "options": config.options, **keys}
             means = {name: float(cell.results[name].mean()) for name in ("wsr", "objective", "users_served", "seconds")}
             Board(folder / f"point{number // len(sweep.configs)}-{config.name}").finish(settings, means)
@@ -59,7 +57,7 @@ def _plot(sweep: Sweep, cells: Sequence[Cell], label: str) -> Figure:
 
 
 def _series(sweep: Sweep, cells: Sequence[Cell]) -> list[Series]:
-    """The first key runs along x. Each config has a colour, and each setting of the other keys a dash."""
+    """The first key runs along x. Each method and scheme has a colour, and each setting of the other keys a dash."""
     along, *others = sweep.vary
     numeric = all(type(value) in (int, float) for value in sweep.vary[along])
     settings = list(dict.fromkeys(_setting(cell, others) for cell in cells))

@@ -33,7 +33,7 @@ class Plot(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """`holds` is None for a statement that gives no number to test."""
+    """A statement of the paper. `holds` is None if it gives no number to test."""
 
     statement: str
     holds: bool | None

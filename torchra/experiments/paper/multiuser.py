@@ -1,6 +1,6 @@
 """Figures 5 to 9: random drops of six users. Each is a sweep, and a reading of its results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,10 @@ def _curves(cells: Sequence[Cell], key: str, dash: int = 0, suffix: str = "") ->
     return curves
 
 
+def _plots(name: str, x_label: str, x_column: str, curves: Iterable[Series]) -> list[Plot]:
+    return [Plot(name, x_label, WSR_LABEL, x_column, "wsr", list(curves))]
+
+
 def _listed(values: np.ndarray) -> str:
     return ", ".join(f"{value:.1f}" for value in values)
 
@@ -69,44 +73,41 @@ def _convergence(cells: Sequence[Cell]) -> Findings:
         mean_series(_NAMES[cell.config.scheme], cell.results["iterations"], cell.results["trace"], colour, colour)
         for colour, cell in enumerate(cells)
     ]
-    is_ao, claims = cells[0].config.method == "ao", []
-    if is_ao:
-        fall = max(float(-np.diff(cell.results["trace"], axis=0).min()) for cell in cells)
-        joint = curves[0]
-        early = joint.y[min(_FEW_ROUNDS, len(joint.y) - 1)] / joint.y[-1]
-        nearly_all = joint.x[int((joint.y >= 0.99 * joint.y[-1]).argmax())]
-        claims = [
-            Claim("AO never falls", fall < 1e-9, f"largest fall in any drop and round: {max(fall, 0):.0e} bit/s/Hz"),
-            Claim(
-                "AO settles within a few iterations",
-                None,
-                f"joint has {early:.1%} of its final WSR after {_FEW_ROUNDS} rounds, and 99% after {nearly_all}",
-            ),
-        ]
-    return [Plot("fig5", "AO iteration" if is_ao else "Iteration", WSR_LABEL, "iteration", "wsr", curves)], claims
+    if cells[0].config.method != "ao":
+        return _plots("fig5", "Iteration", "iteration", curves), []
+    fall = max(float(-np.diff(cell.results["trace"], axis=0).min()) for cell in cells)
+    joint = curves[0]
+    early = joint.y[min(_FEW_ROUNDS, len(joint.y) - 1)] / joint.y[-1]
+    nearly_all = joint.x[int((joint.y >= 0.99 * joint.y[-1]).argmax())]
+    speed = f"joint has {early:.1%} of its final WSR after {_FEW_ROUNDS} rounds, and 99% after {nearly_all}"
+    claims = [
+        Claim("AO never falls", fall < 1e-9, f"largest fall in any drop and round: {max(fall, 0):.0e} bit/s/Hz"),
+        Claim("AO settles within a few iterations", None, speed),
+    ]
+    return _plots("fig5", "AO iteration", "iteration", curves), claims
 
 
 def _power(cells: Sequence[Cell]) -> Findings:
     curves = _curves(cells, _POWER)
-    joint, rival = curves["joint"].y, _best_benchmark(curves)
+    joint = curves["joint"].y
+    benchmark = _best_benchmark(curves)
     claims = [
-        _above("Joint beats every benchmark at every power", joint, rival),
+        _above("Joint beats every benchmark at every power", joint, benchmark),
         _above("Fixed is below isotropic at p = 4", curves["isotropic"].y, curves["fixed"].y),
-        _rises("Joint's lead over the best benchmark widens with power", joint - rival),
+        _rises("Joint's lead over the best benchmark widens with power", joint - benchmark),
     ]
-    return [Plot("fig6", "Transmit power (dBm)", WSR_LABEL, "power_dbm", "wsr", list(curves.values()))], claims
+    return _plots("fig6", "Transmit power (dBm)", "power_dbm", curves.values()), claims
 
 
 def _directivity(cells: Sequence[Cell]) -> Findings:
     curves = _curves(cells, _DIRECTIVITY)
-    p, pose = np.asarray(curves["joint"].x), curves["pose"].y
+    p = np.asarray(curves["joint"].x)
+    joint, pose = curves["joint"].y, curves["pose"].y
     middle = np.interp(p[-1] / 2, p, pose)
     claims = [
-        _above(
-            "Joint beats every benchmark at every p above 0", curves["joint"].y[p > 0], _best_benchmark(curves)[p > 0]
-        ),
+        _above("Joint beats every benchmark at every p above 0", joint[p > 0], _best_benchmark(curves)[p > 0]),
         _rises("Fixed falls as p grows", curves["fixed"].y, -1),
-        _rises("Joint rises with p", curves["joint"].y),
+        _rises("Joint rises with p", joint),
         _rises("Boresight-only rises with p", curves["boresight"].y),
         Claim(
             "Pose-only saturates in p (the upper half of the range adds under a quarter of what the lower does)",
@@ -114,25 +115,23 @@ def _directivity(cells: Sequence[Cell]) -> Findings:
             _listed(pose),
         ),
     ]
-    return [Plot("fig7", "Directivity factor p", WSR_LABEL, "directivity", "wsr", list(curves.values()))], claims
+    return _plots("fig7", "Directivity factor p", "directivity", curves.values()), claims
 
 
 def _steering(cells: Sequence[Cell]) -> Findings:
     curves = _curves(cells, _CAP)
-    cap, mean = np.asarray(curves["joint"].x), {scheme: curve.y for scheme, curve in curves.items()}
+    cap = np.asarray(curves["joint"].x)
+    mean = {scheme: curve.y for scheme, curve in curves.items()}
+    benchmark = _best_benchmark(curves)
     small = cap <= 10
     claims = [
-        _above(
-            "Joint beats every benchmark at every cap above 0", mean["joint"][cap > 0], _best_benchmark(curves)[cap > 0]
-        ),
+        _above("Joint beats every benchmark at every cap above 0", mean["joint"][cap > 0], benchmark[cap > 0]),
         _rises("Boresight-only rises with the cap", mean["boresight"]),
         _above("Pose-only beats boresight-only at caps up to 10°", mean["pose"][small], mean["boresight"][small]),
         _equal("At a cap of 0, joint equals pose-only", mean["joint"][:1], mean["pose"][:1]),
         _equal("At a cap of 0, boresight-only equals fixed", mean["boresight"][:1], mean["fixed"][:1]),
     ]
-    return [
-        Plot("fig8", "Largest steering angle (degrees)", WSR_LABEL, "max_steer_deg", "wsr", list(curves.values()))
-    ], claims
+    return _plots("fig8", "Largest steering angle (degrees)", "max_steer_deg", curves.values()), claims
 
 
 def _isotropic(cells: Sequence[Cell]) -> Findings:
@@ -144,16 +143,13 @@ def _isotropic(cells: Sequence[Cell]) -> Findings:
     def both(scheme: str) -> np.ndarray:
         return np.concatenate([small[scheme].y, large[scheme].y])
 
+    all_small, all_large = (np.concatenate([curve.y for curve in size.values()]) for size in (small, large))
     claims = [
         _equal("At p = 0, joint equals pose-only", both("joint"), both("pose")),
         _above("At p = 0, joint beats fixed", both("joint"), both("fixed")),
-        _above(
-            "At p = 0, 3 x 6 beats 3 x 3", *(np.concatenate([c.y for c in size.values()]) for size in (large, small))
-        ),
+        _above("At p = 0, 3 x 6 beats 3 x 3", all_large, all_small),
     ]
-    return [
-        Plot("fig9", "Transmit power (dBm)", WSR_LABEL, "power_dbm", "wsr", [*small.values(), *large.values()])
-    ], claims
+    return _plots("fig9", "Transmit power (dBm)", "power_dbm", [*small.values(), *large.values()]), claims
 
 
 _POWERS, _QUICK_POWERS = [0, 5, 10, 15, 20, 25, 30], [0, 30]

@@ -51,7 +51,8 @@ class Reproduction:
         drops: int | None,
         **common: Any,
     ) -> None:
-        self._figures, self._path = sorted(set(figures or FIGURES)), path
+        self._figures = sorted(set(figures or FIGURES))
+        self._path = path
         drops = drops or (_QUICK_DROPS if quick else _DROPS)
         self._claims: dict[str, list[list[Any]]] = {}
         require_unchanged_source()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from torchra.model.solution import WSR_LABEL
 from torchra.report.plots import Series
 
 _SEPARATION = "Angular separation of the users (degrees)"
+_RHO = "|\N{GREEK SMALL LETTER RHO}|"
 _ARC_RADIUS_M, _USER_HEIGHT_M, _ARRAY_HEIGHT_M = 100.0, 1.5, 50.0
 _ANGLES = np.arange(0.5, 125.5, 0.5)
 # Below this |rho| counts as zero. With spherical wavefronts a null of the far field is not exact.
@@ -27,21 +29,23 @@ def searched_correlation(array: PlanarArray, separations_deg: np.ndarray) -> np.
     """The least |rho| over all poses that see both users, by grids and a plain sum over the elements.
 
     The users lie at half the separation on both sides of z. A turn about their difference changes no phase, so a
-    pose is a tilt towards a user and a roll. Nothing here knows of the closed form.
+    pose is a tilt towards a user and a roll. This is independent of the closed form in the paper's section III.
     """
     x, y, _ = (array.element_positions * array.wavenumber).unbind(-1)
+    steps = torch.linspace(-1, 1, 41, dtype=torch.float64)
     least = []
     for separation in np.radians(separations_deg):
-        limit, steps = (math.pi - separation) / 2, torch.linspace(-1, 1, 41, dtype=torch.float64)
-        tilt, roll, reach = 0.0, math.pi / 2, (limit, math.pi / 2)
+        limit = (math.pi - separation) / 2
+        tilt, roll = 0.0, math.pi / 2
+        tilt_range, roll_range = limit, math.pi / 2
         for _ in range(4):
-            tilts, rolls = torch.cartesian_prod(
-                (tilt + reach[0] * steps).clamp(-limit, limit), roll + reach[1] * steps
-            ).T
+            tilt_grid = (tilt + tilt_range * steps).clamp(-limit, limit)
+            tilts, rolls = torch.cartesian_prod(tilt_grid, roll + roll_range * steps).T
             in_plane = 2 * math.sin(separation / 2) * tilts.cos()
             phase = (in_plane * rolls.cos()).outer(x) + (in_plane * rolls.sin()).outer(y)
             value, best = torch.hypot(phase.cos().mean(-1), phase.sin().mean(-1)).min(0)
-            tilt, roll, reach = float(tilts[best]), float(rolls[best]), (reach[0] / 10, reach[1] / 10)
+            tilt, roll = float(tilts[best]), float(rolls[best])
+            tilt_range, roll_range = tilt_range / 10, roll_range / 10
         least.append(float(value))
     return np.array(least)
 
@@ -56,25 +60,17 @@ def _first_null(angles: np.ndarray, values: np.ndarray, measure: Callable[[np.nd
 
 
 def figure_2() -> Findings:
-    angles, curves, claims = np.arange(0, 90.5, 0.5), [], []
+    angles = np.arange(0, 90.5, 0.5)
+    curves, claims = [], []
     for colour, (side, stated) in enumerate(((2, 60.0), (3, 38.9), (4, 29.0))):
         array = load_scenario({"array": {"shape": [side, side]}}).array
         values = searched_correlation(array, angles)
-        null = _first_null(angles, values, lambda finer, array=array: searched_correlation(array, finer))  # type: ignore[misc]
+        null = _first_null(angles, values, partial(searched_correlation, array))
         curves.append(Series(f"{side} x {side}", angles, values, None, colour, colour))
-        claims.append(
-            Claim(f"First null of {side} x {side} at {stated:g}°", abs(null - stated) < 0.1, f"found at {null:.2f}°")
-        )
-    return [
-        Plot(
-            "fig2",
-            _SEPARATION,
-            "Least correlation |\N{GREEK SMALL LETTER RHO}| over poses",
-            "separation_deg",
-            "correlation",
-            curves,
-        )
-    ], claims
+        statement = f"First null of {side} x {side} at {stated:g}°"
+        claims.append(Claim(statement, abs(null - stated) < 0.1, f"found at {null:.2f}°"))
+    label = f"Least correlation {_RHO} over poses"
+    return [Plot("fig2", _SEPARATION, label, "separation_deg", "correlation", curves)], claims
 
 
 def arc_scenario(separations_deg: np.ndarray, directivity: float) -> Scenario:
@@ -106,7 +102,8 @@ def figure_3() -> Findings:
     turned, fixed = _design(scenario, "joint")[0], _design(scenario, "fixed")[0]
     rates = _rate_curves(scenario, "Proposed pose", "Fixed pose")
     null = _first_null(_ANGLES, turned, lambda finer: _design(arc_scenario(finer, 0), "joint")[0])
-    beyond, zero = turned[null <= _ANGLES].max(initial=0), turned < _NULL
+    beyond = turned[null <= _ANGLES].max(initial=0)
+    zero = turned < _NULL
     dips = _ANGLES[1:-1][(fixed[1:-1] < fixed[:-2]) & (fixed[1:-1] < fixed[2:]) & (fixed[1:-1] < 0.02)]
     gap = np.abs(rates[0].y - rates[1].y)[zero].max(initial=0)
     claims = [
@@ -124,14 +121,7 @@ def figure_3() -> Findings:
     ]
     correlations = [Series("Proposed pose", _ANGLES, turned), Series("Fixed pose", _ANGLES, fixed, None, 1, 1)]
     return [
-        Plot(
-            "fig3a",
-            _SEPARATION,
-            "Correlation |\N{GREEK SMALL LETTER RHO}|",
-            "separation_deg",
-            "correlation",
-            correlations,
-        ),
+        Plot("fig3a", _SEPARATION, f"Correlation {_RHO}", "separation_deg", "correlation", correlations),
         Plot("fig3b", _SEPARATION, WSR_LABEL, "separation_deg", "wsr", rates),
     ], claims
 
