@@ -31,17 +31,18 @@ def compare(
     The default methods are search and adam, and also ao if it can solve the problem. An option goes to every method
     that has it. Write ao.rounds=20 to give it to only one.
     """
-    overrides, constants = flags.assignments("--set", settings), flags.assignments("--option", options)
+    overrides = flags.assignments("--set", settings)
+    constants = flags.assignments("--option", options)
     from torchra.experiments.compare import choose_configs, run_comparison
     from torchra.io.scenarios.scenario import load_scenario
     from torchra.report.results import summary_table
 
     flags.use_threads(threads)
+    scenario = load_scenario(scenario_file, overrides, channel=channel)
     common = {"share": share, "objective": objective, "effort": effort, "seed": seed, "device": device, "dtype": dtype}
-    scenario, names = load_scenario(scenario_file, overrides, channel=channel), methods and flags.names(methods, "")
     configs = choose_configs(
         scenario,
-        names,
+        methods and flags.names(methods, ""),
         flags.schemes(schemes, move),
         constants,
         precoder=precoder,

@@ -1,6 +1,5 @@
 """`torchra evaluate`."""
 
-import math
 from pathlib import Path
 from typing import Annotated
 
@@ -39,6 +38,7 @@ def evaluate(
     optimizes the rest. With no SCENARIO, --set changes the run's own, so --set random.seed=1 draws new users.
     """
     overrides = flags.assignments("--set", settings)
+    from torchra.experiments.evaluate import in_si_units
     from torchra.experiments.evaluation_report import claim_evaluation_folder, evaluation_notes, report_evaluation
     from torchra.experiments.evaluator import Evaluator
     from torchra.io.runs.run import load_run
@@ -49,37 +49,23 @@ def evaluate(
     flags.use_threads(threads)
     run = load_run(run_folder, channel=channel)
     own = {name: value for name, value in (("method", method), ("formulation", formulation)) if value}
-    scenario = (
-        load_scenario(scenario_file or run_folder / SCENARIO_FILE, overrides, channel=channel)
-        if scenario_file or overrides
-        else None
-    )
-    evaluator = Evaluator(
-        run,
-        scenario,
-        step=math.radians(step_deg),
-        error=math.radians(error_deg),
-        position_error=position_error_mm / 1e3,
-        seed=seed,
-        device=device,
-        own=own,
-    )
+    scenario = None
+    if scenario_file or overrides:
+        scenario = load_scenario(scenario_file or run_folder / SCENARIO_FILE, overrides, channel=channel)
+    hardware = {"step_deg": step_deg, "error_deg": error_deg, "position_error_mm": position_error_mm}
+    evaluator = Evaluator(run, scenario, **in_si_units(**hardware), seed=seed, device=device, own=own)
     folder = claim_evaluation_folder(out or flags.new_folder("evaluate"), force)
     with terminal.watching() as watch:
         evaluation = evaluator.run(watch)
     record = {"run": str(run_folder), "scenario": scenario_file and str(scenario_file), "set": overrides}
-    results = report_evaluation(
-        evaluation,
-        folder,
-        {**record, "step_deg": step_deg, "error_deg": error_deg, "position_error_mm": position_error_mm, "seed": seed},
-    )
+    results = report_evaluation(evaluation, folder, {**record, **hardware, "seed": seed})
     terminal.show_table(*summary_table(results))
     terminal.say(
         f"Over {len(evaluation.built):,} drops, in bit/s/Hz, with 95% intervals; hidden counts users behind the array."
     )
     for note in evaluation_notes(evaluation):
         terminal.say(note)
-    if step_deg or error_deg or position_error_mm:
+    if any(hardware.values()):
         terminal.say("The first two rows have their beamformers refitted by search.")
     if evaluation.saved_error is not None:
         terminal.say(

@@ -115,7 +115,8 @@ def options_help() -> str:
             for name, field in model.model_fields.items()
             if name != "optimizer"
         ]
-        paragraphs += ["\n".join(["\b", f"--option for {method}:", *lines])] if lines else []
+        if lines:
+            paragraphs.append("\n".join(["\b", f"--option for {method}:", *lines]))
     return "\n\n".join(paragraphs)
 
 

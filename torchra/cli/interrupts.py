@@ -15,7 +15,7 @@ def acknowledged_interrupt(owns_process: bool = False) -> Iterator[None]:
     """Ctrl-C raises `KeyboardInterrupt` as usual, but says so first, because threads and workers take time to end.
 
     Args:
-        owns_process: whether the process ends after the block. Ctrl-C then kills it while it waits for its threads,
+        owns_process: Whether the process ends after the block. Ctrl-C then kills it while it waits for its threads,
             because Python would otherwise unload LLVM under a compiler that still runs.
     """
 

@@ -48,13 +48,15 @@ def solve(
 
     Ctrl-C saves the best design so far.
     """
-    overrides, constants = flags.assignments("--set", settings), flags.assignments("--option", options)
+    overrides = flags.assignments("--set", settings)
+    constants = flags.assignments("--option", options)
     from torchra.engine.plan import make_plan
     from torchra.experiments.logged import solve_into_folder
     from torchra.io.scenarios.scenario import load_scenario
 
     flags.use_threads(threads)
-    scenario, name = load_scenario(scenario_file, overrides, channel=channel), flags.scenario_name(scenario_file)
+    scenario = load_scenario(scenario_file, overrides, channel=channel)
+    name = flags.scenario_name(scenario_file)
     plan = make_plan(
         scenario,
         method,

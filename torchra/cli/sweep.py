@@ -1,32 +1,33 @@
 """`torchra sweep`, and `torchra reproduce`, which is made of sweeps."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from torchra.cli import flags, interrupts, terminal
-from torchra.errors import require
+from torchra.errors import InputError
 
 if TYPE_CHECKING:
-    from torchra.sweeps.workers import Workers
+    from torchra.experiments.paper.reproduce import Reproduction
+    from torchra.sweeps.grid import PreparedSweep
 
 
-@contextmanager
-def _resumable(out: Path, device: str, on_gpu: bool, count: int | None, scheduler: str | None) -> Iterator["Workers"]:
+def _run_jobs(
+    work: "PreparedSweep | Reproduction", label: str, out: Path, device: str, count: int | None, scheduler: str | None
+) -> Any:
+    """Runs the `work` on workers, with a progress bar, and returns its result."""
     from torchra.engine.device import named_device
     from torchra.sweeps.workers import open_workers
 
     if scheduler is None and device != "auto":
         named_device(device)
-    if scheduler is None and on_gpu:
+    if scheduler is None and work.uses_gpu:
         count = count or 1
     try:
-        with open_workers(count, scheduler) as workers:
-            yield workers
+        with open_workers(count, scheduler) as workers, terminal.counting(label, work.jobs) as advance:
+            return work.run(workers, advance)
     except KeyboardInterrupt:
         terminal.complain(f"Interrupted. The finished chunks are saved in {out}; the same command resumes.")
         raise typer.Exit(interrupts.INTERRUPTED) from None
@@ -70,7 +71,8 @@ def sweep(
 
     The method is search by default. After Ctrl-C or a crash, the same command resumes.
     """
-    grid, overrides = flags.assignments("--vary", vary, several=True), flags.assignments("--set", settings)
+    grid = flags.assignments("--vary", vary, several=True)
+    overrides = flags.assignments("--set", settings)
     constants = flags.assignments("--option", options)
     from torchra.experiments.sweep_report import report_sweep
     from torchra.report.results import summary_table
@@ -88,11 +90,7 @@ def sweep(
         **common,
     )
     prepared = PreparedSweep(Sweep(scenario_file, grid, configs, overrides, chunk_drops, channel=channel), out)
-    with (
-        _resumable(out, device, prepared.uses_gpu, worker_count, scheduler) as workers,
-        terminal.counting("sweep", prepared.jobs) as advance,
-    ):
-        cells = prepared.run(workers, advance)
+    cells = _run_jobs(prepared, "sweep", out, device, worker_count, scheduler)
     terminal.show_table(*summary_table(report_sweep(prepared, cells)))
     terminal.say(f"Rates in bit/s/Hz, with 95% intervals. The sweep is in {out}: results.csv and sweep.png.")
     terminal.say_how_to_open(out)
@@ -126,20 +124,17 @@ def reproduce(
     numbers = []
     for figure in figures or []:
         match = re.fullmatch(r"(?:fig(?:ure)?\.? ?)?([2-9])[ab]?", figure.lower())
-        require(match is not None, f"there is no figure '{figure}' to reproduce; choose from 2 to 9")
-        numbers += [int(match[1])] if match else []
+        if match is None:
+            raise InputError(f"there is no figure '{figure}' to reproduce; choose from 2 to 9")
+        numbers.append(int(match[1]))
     from torchra.experiments.paper.reproduce import Reproduction
 
-    variant = ["unmoved"] * (start == "unmoved") + ["quick"] * quick
-    variant += [f"{drops}drops"] * bool(drops) + [f"seed{seed}"] * bool(seed)
-    out = out or Path("runs") / "-".join(["reproduce", method, *variant])
+    variants = {"unmoved": start == "unmoved", "quick": quick, f"{drops}drops": drops, f"seed{seed}": seed}
+    chosen = [name for name, applies in variants.items() if applies]
+    out = out or Path("runs") / "-".join(["reproduce", method, *chosen])
     reproduction = Reproduction(
         numbers, out, method=method, start=start, quick=quick, drops=drops, seed=seed, device=device
     )
-    with (
-        _resumable(out, device, reproduction.uses_gpu, worker_count, scheduler) as workers,
-        terminal.counting("figures", reproduction.jobs) as advance,
-    ):
-        table = reproduction.run(workers, advance)
+    table = _run_jobs(reproduction, "figures", out, device, worker_count, scheduler)
     terminal.show_table(*table)
     terminal.say(f"The figures, their CSV files and the table of claims are in {out}.")

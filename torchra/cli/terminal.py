@@ -23,9 +23,8 @@ if TYPE_CHECKING:
 def _plain(text: str) -> str:
     """Without control characters, which a terminal would act on, or letters that it cannot encode."""
     encoding = sys.stdout.encoding or "utf-8"
-    return (
-        "".join(letter if letter.isprintable() else "?" for letter in text).encode(encoding, "replace").decode(encoding)
-    )
+    printable = "".join(letter if letter.isprintable() else "?" for letter in text)
+    return printable.encode(encoding, "replace").decode(encoding)
 
 
 def say(text: str) -> None:
@@ -103,11 +102,8 @@ def watching(stop: threading.Event | None = None) -> Iterator[Callable[[str], "O
 
             def observe(progress: "SolverProgress") -> bool:
                 if not bars.disable:
-                    bars.update(
-                        task,
-                        completed=progress.fraction,
-                        note=f"{progress.objective_name} {progress.objective.mean():.2f}",
-                    )
+                    note = f"{progress.objective_name} {progress.objective.mean():.2f}"
+                    bars.update(task, completed=progress.fraction, note=note)
                 return stop is not None and stop.is_set()
 
             return observe
