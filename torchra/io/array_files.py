@@ -22,7 +22,8 @@ class ArrayFile:
 
     def __init__(self, path: Path, max_bytes: int = MAX_ARRAY_FILE_BYTES) -> None:
         check_file(path, max_bytes)
-        self.path, self._max_bytes = path, max_bytes
+        self.path = path
+        self._max_bytes = max_bytes
         with path.open("rb") as stream:
             head = stream.read(520)
         self._kind = "npz" if head.startswith(b"PK") else "hdf5" if b"\x89HDF" in (head[:4], head[512:516]) else "mat"

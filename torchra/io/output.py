@@ -87,11 +87,11 @@ def read_json(path: Path) -> dict[str, Any]:
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with atomic(path) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(map(_inert, header))
-        writer.writerows(map(_inert, row) for row in rows)
+        writer.writerow(map(_escape_formula, header))
+        writer.writerows(map(_escape_formula, row) for row in rows)
 
 
-def _inert(cell: Any) -> Any:
+def _escape_formula(cell: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
@@ -114,8 +114,8 @@ class ResultFolder:
     """
 
     def __init__(self, path: Path, kind: str, names: Collection[str], force: bool) -> None:
-        self.path, self._marker, self._names, self._force = path, path / MARKERS[kind], names, force
-        self._kind = kind
+        self.path, self._kind, self._names, self._force = path, kind, names, force
+        self._marker = path / MARKERS[kind]
         with writing(path):
             self._require_replaceable()
         make_folder(path, kind)
@@ -178,7 +178,8 @@ class ResultFolder:
         return [folder for folder in self.path.glob(f"{_PARTIAL}*") if folder.is_dir()]
 
     def _new_hidden_folder(self) -> Path:
-        (folder := self.path / f"{_PARTIAL}{uuid.uuid4().hex[:8]}").mkdir()
+        folder = self.path / f"{_PARTIAL}{uuid.uuid4().hex[:8]}"
+        folder.mkdir()
         return folder
 
     def _old_files(self) -> list[Path]:
@@ -187,7 +188,8 @@ class ResultFolder:
 
     def _set_old_files_aside(self) -> None:
         """Moves all of them, or none: one that another program holds open cannot be moved on Windows."""
-        aside, files = self._new_hidden_folder(), self._old_files()
+        aside = self._new_hidden_folder()
+        files = self._old_files()
         for count, file in enumerate(files):
             try:
                 file.replace(aside / file.name)

@@ -37,7 +37,8 @@ def read_basta(path: Path, lines: Sequence[str], frequency: float | None) -> Sam
 
 
 def _samples(path: Path, document: dict[str, Any]) -> Samples:
-    names, rows = document["Data_Set_Row_Structure"], document["Data_Set"]
+    names = document["Data_Set_Row_Structure"]
+    rows = document["Data_Set"]
     values = np.array([row if len(row) == len(names) else [None] * len(names) for row in rows], float)
     require(len(rows) > 0, f"{path}: its Data_Set is empty; copy the file again")
     finite = np.isfinite(values).all(1)
@@ -103,7 +104,8 @@ def _relative_power(path: Path, columns: dict[str, np.ndarray]) -> np.ndarray:
 def _frequency(path: Path, document: dict[str, Any]) -> float | None:
     if not (stated := document.get("Frequency")):
         return None
-    value, scale = float(stated["value"]), hertz(str(stated["unit"]).strip())
+    value = float(stated["value"])
+    scale = hertz(str(stated["unit"]).strip())
     if scale is None or not 0 <= value < math.inf:
         raise InputError(f"{path}: its Frequency is {value:g} '{stated['unit']}'; give a number in Hz, MHz or GHz")
     return value * scale or None
@@ -114,7 +116,7 @@ def _gain_dbi(path: Path, document: dict[str, Any]) -> float | None:
     if stated := document.get("Gain"):
         unit = str(stated["unit"]).lower()
         require(unit in ("dbi", "dbd"), f"{path}: its Gain is in '{stated['unit']}'; give it in dBi or dBd")
-        gain = float(stated["value"]) + DIPOLE_DBI * (unit == "dbd")
+        gain = float(stated["value"]) + (DIPOLE_DBI if unit == "dbd" else 0)
     elif document.get("EIRP") and document.get("Configured_Output_Power"):
         gain = _dbm(path, document["EIRP"]) - _dbm(path, document["Configured_Output_Power"])
     else:
@@ -124,7 +126,8 @@ def _gain_dbi(path: Path, document: dict[str, Any]) -> float | None:
 
 
 def _dbm(path: Path, power: dict[str, Any]) -> float:
-    value, unit = float(power["value"]), power["unit"]
+    value = float(power["value"])
+    unit = power["unit"]
     require(unit in ("mW", "W", "dBm", "dBW"), f"{path}: it has a power in '{unit}'; give it in mW, W, dBm or dBW")
     decibels = value if unit.startswith("dB") else 10 * math.log10(value)
-    return decibels + 30 * (unit in ("W", "dBW"))
+    return decibels + 30 if unit in ("W", "dBW") else decibels

@@ -86,7 +86,7 @@ def _stacked(path: Path, table: Table) -> Table:
 
 
 def _degrees(table: Table, column: int) -> np.ndarray:
-    values, name = table.values[:, column], letters(table.names[column])
+    name, values = table.column(column)
     in_radians = "rad" in name or ("deg" not in name and np.abs(values).max() < 2 * math.pi + 0.01)
     return np.degrees(values) if in_radians else values
 
@@ -97,7 +97,7 @@ def _has_negatives(values: np.ndarray) -> bool:
 
 def _power(path: Path, table: Table, column: int, *, is_amplitude: bool) -> np.ndarray:
     """A column as a linear power."""
-    values, name = table.values[:, column], letters(table.names[column])
+    name, values = table.column(column)
     if "db" not in name and not _has_negatives(values):
         return values.clip(0, LARGEST) ** (2 if is_amplitude else 1)
     require(
@@ -105,7 +105,7 @@ def _power(path: Path, table: Table, column: int, *, is_amplitude: bool) -> np.n
         f"{path}: line {table.lines[values.argmin()]}: '{table.names[column]}' is linear, but holds {values.min():g}; "
         "correct the value or the column's unit",
     )
-    return from_decibels(values + DIPOLE_DBI * ("dbd" in name))
+    return from_decibels(values + DIPOLE_DBI if "dbd" in name else values)
 
 
 def _check_gain_unit(path: Path, table: Table, column: int) -> None:
@@ -174,9 +174,8 @@ def _field(path: Path, table: Table) -> np.ndarray | None:
         elif size is not None and phase is not None:
             is_amplitude = bool(re.search(rf"e{axis}|vm?$", letters(table.names[size]).replace("magnitude", "")))
             power = _power(path, table, size, is_amplitude=is_amplitude)
-            turn = table.values[:, phase]
-            turn = turn if "rad" in letters(table.names[phase]) else np.radians(turn)
-            components.append(np.sqrt(power) * np.exp(1j * turn))
+            name, angle = table.column(phase)
+            components.append(np.sqrt(power) * np.exp(1j * (angle if "rad" in name else np.radians(angle))))
     require(
         bool((np.abs(components) <= LARGEST).all()),
         f"{path}: line {table.header_line}: a field is too large; export it again",

@@ -35,16 +35,20 @@ class Cut(NamedTuple):
 
 def sphere_from_cuts(horizontal: Cut, vertical: Cut) -> np.ndarray:
     """The losses in dB on the grid of a `TabulatedPattern`. Angles run to the right, and down."""
-    down, right = np.linspace(-90, 90, vertical.points() + 1), np.linspace(-180, 180, 2 * horizontal.points() + 1)[:-1]
+    down = np.linspace(-90, 90, vertical.points() + 1)
+    right = np.linspace(-180, 180, 2 * horizontal.points() + 1)[:-1]
     measured = np.concatenate([horizontal.losses, vertical.losses])
-    across, front, back = horizontal.at(right), vertical.at(down), vertical.at(180 - down)
+    across = horizontal.at(right)
+    front, back = vertical.at(down), vertical.at(180 - down)
     azimuth = _peak(right, across)
     if abs(azimuth) > 90 and back.min() + _CLEAR_LEAD < front.min():
         front, back = back, front
     tilt = np.clip(_peak(down, front), -_STEEPEST_TILT_DEG, _STEEPEST_TILT_DEG)
     # Both cuts pass through the peak, so each is measured from its own least loss.
-    across, behind = across - across.min(), horizontal.at(azimuth + 180) - across.min()
-    front, back = front - front.min(), (back - front.min()).clip(0)
+    behind = horizontal.at(azimuth + 180) - across.min()
+    across = across - across.min()
+    back = (back - front.min()).clip(0)
+    front = front - front.min()
     at_tilt = np.interp(tilt, down, front)
     blend = np.exp(-0.5 * ((down - tilt) / _BLEND_DEG) ** 2) * (np.abs(down) < 90)
     back = back + blend * (at_tilt + behind - back)

@@ -33,7 +33,7 @@ def on_grid(path: Path, samples: Samples, values: np.ndarray) -> tuple[np.ndarra
     """
     signed_theta = (samples.theta + 180) % 360 - 180
     theta = np.abs(signed_theta)
-    unwrapped_phi = samples.phi + 180 * (signed_theta < 0)
+    unwrapped_phi = samples.phi + np.where(signed_theta < 0, 180, 0)
     phi = _on_one_turn(unwrapped_phi)
     thetas, phis = _grid_lines(path, samples, theta, phi)
     row = _nearest(thetas, theta)
@@ -52,17 +52,17 @@ def on_grid(path: Path, samples: Samples, values: np.ndarray) -> tuple[np.ndarra
     for pole in np.flatnonzero(thetas % 180 == 0):
         sums[pole] = sums[pole].sum(0)
         counts[pole] = counts[pole].sum()
-    for i, j in np.argwhere(counts == 0)[:1]:
+    if not counts.all():
+        i, j = np.argwhere(counts == 0)[0]
         raise InputError(
             f"{path}: {samples.place()}: the data ends with no row for theta = {thetas[i]:g}, "
             f"phi = {phis[j] % 360:g}; {_CUT_OFF}"
         )
     gaps = np.diff(phis, append=phis[0] + 360)
     beside = np.maximum(np.roll(gaps, 1), np.roll(gaps, -1))
-    for j in np.flatnonzero(gaps > np.minimum(WIDEST_STEP + 1, 1.5 * beside))[:1]:
-        raise InputError(
-            f"{path}: {samples.place()}: the data ends with no phi after {phis[j] % 360:g} degrees; {_CUT_OFF}"
-        )
+    too_wide = gaps > np.minimum(WIDEST_STEP + 1, 1.5 * beside)
+    fault = f"the data ends with no phi after {phis[too_wide.argmax()] % 360:g} degrees"
+    require(not too_wide.any(), f"{path}: {samples.place()}: {fault}; {_CUT_OFF}")
     return thetas, phis, sums / counts[..., None]
 
 
@@ -125,7 +125,7 @@ def _run_ends(is_break: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _with_exact_poles(thetas: np.ndarray) -> np.ndarray:
     step = np.diff(thetas).min() if len(thetas) > 1 else 0
     at_pole = 90 - np.abs(thetas - 90) <= _WIDEST_SPREAD / 2 * min(step, 5)
-    return np.where(at_pole, 180.0 * (thetas > 90), thetas)
+    return np.where(at_pole, np.where(thetas > 90, 180.0, 0.0), thetas)
 
 
 def _nearest(lines: np.ndarray, angles: np.ndarray) -> np.ndarray:

@@ -152,7 +152,8 @@ def _level_doubts(pattern: TabulatedPattern, is_relative: bool) -> list[str]:
 
 
 def _doubts(pattern: TabulatedPattern, carrier: float | None, is_msi: bool) -> list[str]:
-    doubts, stated = [], pattern.frequency
+    doubts = []
+    stated = pattern.frequency
     if carrier and stated and abs(math.log(stated / carrier)) > math.log(_FREQUENCY_RATIO):
         doubts.append(
             f"it is for {stated / 1e9:g} GHz, but the carrier is {carrier / 1e9:g} GHz; check radio.frequency_ghz"

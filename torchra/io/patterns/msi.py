@@ -48,7 +48,9 @@ def read_msi(path: Path, lines: Sequence[str], clockwise: bool) -> TabulatedPatt
 
 
 def _read_cut(path: Path, lines: Sequence[str], start: int, end: int, kind: str, after: str) -> Cut:
-    stated, rows, last = row_numbers(after) or [], [], start + 1
+    stated = row_numbers(after) or []
+    rows = []
+    last = start + 1
     if len(stated) == 3:
         rows.append(stated[1:])
     elif len(stated) == 2 and stated[0] % 10 == 0 and stated[0] >= 100:
@@ -65,7 +67,8 @@ def _read_cut(path: Path, lines: Sequence[str], start: int, end: int, kind: str,
             values is not None and len(values) == 2 and bool(np.isfinite(values).all()),
             f"{path}: line {number + 1}: '{line[:40]}' is not an angle and a loss; correct it, or copy the file again",
         )
-        rows, last = [*rows, values or []], number + 1
+        rows.append(values or [])
+        last = number + 1
     require(
         len(rows) >= 4, f"{path}: line {last}: the {kind} cut ends after {len(rows)} rows; copy the file again, whole"
     )
@@ -77,7 +80,8 @@ def _read_cut(path: Path, lines: Sequence[str], start: int, end: int, kind: str,
         len(distinct_rows) < 1.25 * len(circle) + 1,
         f"{path}: line {last}: the {kind} cut has different losses for the same angles; keep one pattern per file",
     )
-    gaps, complete = np.diff(circle, append=circle[0] + 360), bool(stated) and len(rows) >= stated[0]
+    gaps = np.diff(circle, append=circle[0] + 360)
+    complete = bool(stated) and len(rows) >= stated[0]
     if kind == "VERTICAL" and complete and np.cos(np.radians(degrees)).min() > -1e-9:
         return Cut(np.concatenate([degrees, 180 - degrees]), np.concatenate([losses, losses + _UNKNOWN_BACK_DB]))
     promised = f" of {stated[0]:.0f}" if stated else ""

@@ -46,7 +46,8 @@ def tabulate(path: Path, samples: Samples, axes: np.ndarray) -> TabulatedPattern
     step = np.clip(min(np.diff(theta).min(), np.diff(phi).min()) / 2, _FINEST_STEP, _COARSEST_STEP)
     x, y, z = np.moveaxis(grid_directions(round(90 / step) * 2 + 1, round(90 / step) * 4) @ axes.T, -1, 0)
     at = np.degrees(np.arctan2(np.hypot(x, y), z)), np.degrees(np.arctan2(y, x)) % 360
-    around, tiled = np.concatenate([phi - 360, phi, phi + 360]), np.tile(grid, (1, 3, 1))
+    around = np.concatenate([phi - 360, phi, phi + 360])
+    tiled = np.tile(grid, (1, 3, 1))
     table = [RectBivariateSpline(theta, around, tiled[..., part]).ev(*at) for part in range(grid.shape[-1])]
     return TabulatedPattern(np.stack([table[0].clip(0), *table[1:]], -1), path.name, samples.frequency)
 

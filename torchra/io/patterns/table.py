@@ -51,6 +51,10 @@ class Table(NamedTuple):
         """The first column whose name, in lower case and without signs, is `pattern`."""
         return next((i for i, name in enumerate(self.names) if re.fullmatch(pattern, letters(name))), None)
 
+    def column(self, index: int) -> tuple[str, np.ndarray]:
+        """A column's name, in lower case and without signs, and its values (N,)."""
+        return letters(self.names[index]), self.values[:, index]
+
     def rows(self, index: np.ndarray) -> "Table":
         return self._replace(
             values=self.values[index],
@@ -90,8 +94,9 @@ def read_table(path: Path, lines: Sequence[str]) -> Table:
     numbers = np.array(list(rows.values()))
     row_lines = np.array(list(rows))
     used = ~np.isnan(numbers).all(0)
-    for number in row_lines[np.isnan(numbers[:, used]).any(1)][:1]:
-        raise InputError(f"{path}: line {number}: a cell is empty or is not a number; correct it, or export again")
+    gaps = np.isnan(numbers[:, used]).any(1)
+    fault = "a cell is empty or is not a number; correct it, or export again"
+    require(not gaps.any(), f"{path}: line {row_lines[gaps.argmax()]}: {fault}")
     for block in blocks[1:]:
         number, later_names = _heading(block, width) or (0, names)
         require(

@@ -28,7 +28,7 @@ def check_pair(scenario: Scenario, solution: Solution) -> None:
         "their numbers of drops, users or elements differ",
     )
     given = scenario[: len(solution)].for_scheme(solution.settings["scheme"])
-    # Two equal functions need not be one object, so the channel matrices judge the pattern and the channel model.
+    # Two equal functions need not be one object, so patterns and channel models are compared by their channel matrices.
     for name in (entry.name for entry in fields(given.array) if entry.name != "pattern"):
         _require(getattr(given.array, name) == getattr(solved.array, name), f"their arrays differ in {name}")
     for name in (entry.name for entry in fields(given) if entry.name not in _COMPARED_OTHERWISE):
@@ -37,7 +37,8 @@ def check_pair(scenario: Scenario, solution: Solution) -> None:
     _require(torch.equal(given.drops.weights, solved.drops.weights), "the users' weights differ")
     for chunk in given.chunks():
         rows = given.rows_of(chunk)
-        geometry, batch = {name: values[rows] for name, values in solution.geometry.items()}, chunk.batch()
+        geometry = {name: values[rows] for name, values in solution.geometry.items()}
+        batch = chunk.batch()
         _require(
             batch.variables.keys() == geometry.keys()
             and _agree(batch.channel_of(geometry), solved[rows].batch().channel_of(geometry)),

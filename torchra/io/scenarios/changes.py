@@ -15,7 +15,8 @@ from torchra.model.scenario import Scenario
 
 def with_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
     """`scenario` as if its file had these dotted `keys`. Drops that were not drawn at random stay as they are."""
-    content, drops, array = dict[str, Any](describe(scenario)), scenario.drops, scenario.array
+    drops, array = scenario.drops, scenario.array
+    content: dict[str, Any] = describe(scenario)
     content.pop("channel", None)
     keeps_pattern = content["array"].get("pattern", "custom") == "custom"
     keeps_pattern &= not {"array.pattern", "array.pattern_file"} & keys.keys()
@@ -25,7 +26,8 @@ def with_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
     if isinstance(drops, PlaneWaves):
         source = {"trace": Trace(drops, array.position, array.frequency)}
     elif isinstance(drops, PointSources) and follows_recipe(scenario):
-        content["random"], source = drops.recipe, {}
+        content["random"] = drops.recipe
+        source = {}
     pattern = array.pattern if keeps_pattern else None
     changed = build_scenario(content, scenario.origin, Path(), keys, pattern, channel=scenario.channel, **source)
     return replace(changed, first_drop=scenario.first_drop)

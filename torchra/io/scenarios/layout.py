@@ -55,12 +55,11 @@ def _normal(keys: schema.Array) -> Point:
 
 
 def check_layout(array: PlanarArray, origin: str) -> None:
-    if array.layout_wavelengths is not None:
-        for first, second in _close_pair(array, _COINCIDENT):
-            raise InputError(
-                f"{origin}: array.positions_wavelengths puts elements {first} and {second} (counted from 0) in the "
-                "same place; move or remove one"
-            )
+    if array.layout_wavelengths is not None and (pair := _close_pair(array, _COINCIDENT)):
+        raise InputError(
+            f"{origin}: array.positions_wavelengths puts elements {pair[0]} and {pair[1]} (counted from 0) in the "
+            "same place; move or remove one"
+        )
     if array.movable_wavelengths is not None:
         _check_region(array, array.movable_wavelengths, origin)
     if array.panels > 1:
@@ -70,15 +69,16 @@ def check_layout(array: PlanarArray, origin: str) -> None:
         warnings.warn(message, InputWarning, stacklevel=2)
 
 
-def _close_pair(array: PlanarArray, distance: float) -> list[tuple[int, int]]:
+def _close_pair(array: PlanarArray, distance: float) -> list[int] | None:
     """One pair of a panel's elements that are closer than `distance` in wavelengths, if there is any."""
     points = array.layout.numpy()
     distances, nearest = KDTree(points).query(points, 2)
-    return [(min(nearest[row]), max(nearest[row])) for row in np.flatnonzero(distances[:, 1] < distance)[:1]]
+    return next(map(sorted, nearest[distances[:, 1] < distance]), None)
 
 
 def _check_region(array: PlanarArray, region: tuple[float, float], origin: str) -> None:
-    count, spacing, (width, height) = array.panel_elements, array.min_spacing_wavelengths, region
+    count, spacing = array.panel_elements, array.min_spacing_wavelengths
+    width, height = region
     require(
         count <= MAX_MOVABLE_ELEMENTS,
         f"{origin}: {count:,} movable elements on a panel is over the limit of {MAX_MOVABLE_ELEMENTS}; use fewer",
@@ -93,14 +93,14 @@ def _check_region(array: PlanarArray, region: tuple[float, float], origin: str) 
     )
     cure = "change shape or spacing_wavelengths, or list a layout that fits in positions_wavelengths"
     outside = np.flatnonzero((array.layout.abs().numpy() > np.array([width, height, 0]) / 2 + _ROUNDING).any(1))
-    for element in outside[:1]:
+    if len(outside):
         raise InputError(
-            f"{origin}: {what} is too small for the unmoved layout, whose element {element} is at "
-            f"{array.layout[element].tolist()} and must be inside it with z = 0; {cure}"
+            f"{origin}: {what} is too small for the unmoved layout, whose element {outside[0]} is at "
+            f"{array.layout[outside[0]].tolist()} and must be inside it with z = 0; {cure}"
         )
-    for first, second in _close_pair(array, spacing - _ROUNDING):
+    if pair := _close_pair(array, spacing - _ROUNDING):
         raise InputError(
-            f"{origin}: the unmoved elements {first} and {second} are closer than min_spacing_wavelengths = "
+            f"{origin}: the unmoved elements {pair[0]} and {pair[1]} are closer than min_spacing_wavelengths = "
             f"{spacing:g}; {cure}"
         )
 

@@ -72,7 +72,11 @@ def read_paths(path: Path, elements: int) -> Trace:
 
 def _full_shapes(declared: Mapping[str, tuple[int, ...]], where: str, matlab: bool) -> dict[str, tuple[int, ...]]:
     """Each array's shape, checked against that of `gain`, with the trailing axes of 1 that MATLAB drops."""
-    gain = declared["gain"] + (1,) * (3 - len(declared["gain"])) * matlab
+
+    def padded(name: str) -> tuple[int, ...]:
+        return declared[name] + (1,) * (len(_AXES[name]) - len(declared[name])) if matlab else declared[name]
+
+    gain = padded("gain")
     require(
         len(gain) == 3 and min(gain) > 0,
         f"{where}: gain has shape {declared['gain']}; it must be (drops, users, paths), each at least 1",
@@ -80,9 +84,8 @@ def _full_shapes(declared: Mapping[str, tuple[int, ...]], where: str, matlab: bo
     sizes: dict[object, int] = {"drops": gain[0], "users": gain[1], "paths": gain[2], 3: 3}
     shapes = {name: tuple(sizes[axis] for axis in _AXES[name]) for name in declared}
     for name, shape in shapes.items():
-        found = declared[name] + (1,) * (len(shape) - len(declared[name])) * matlab
         require(
-            found == shape or (len(shape) < 2 and math.prod(found) == math.prod(shape)),
+            padded(name) == shape or (len(shape) < 2 and math.prod(declared[name]) == math.prod(shape)),
             f"{where}: {name} has shape {declared[name]}, but gain's {gain} calls for {shape}; "
             f"its axes are ({', '.join(map(str, _AXES[name]))})",
         )
@@ -99,7 +102,8 @@ def make_trace(arrays: Mapping[str, np.ndarray], where: str) -> Trace:
 
     for name, values in arrays.items():
         require(name.startswith("gain") or not np.iscomplexobj(values), f"{where}: {name} is complex; it must be real")
-    position, frequency = arrays["array_m"].astype(float), float(arrays["frequency_hz"])
+    position = arrays["array_m"].astype(float)
+    frequency = float(arrays["frequency_hz"])
     refuse(~(np.abs(position) <= MAX_COORDINATE_M), "array_m", "is not a finite position; give metres")
     require(1e3 <= frequency <= 1e12, f"{where}: frequency_hz = {frequency:g} is not from 1e3 to 1e12; give it in Hz")
 

@@ -18,10 +18,11 @@ _CLUSTER_HEIGHTS_M = (5.0, 30.0)
 
 
 def listed_drops(drops: Sequence[Drop], array: PlanarArray, origin: str) -> PointSources:
-    count, users, clusters = len(drops), max(len(d.users_m) for d in drops), max(len(d.clusters_m) for d in drops)
+    count = len(drops)
+    users, clusters = max(len(d.users_m) for d in drops), max(len(d.clusters_m) for d in drops)
     check_size(origin, drops=count, users=users, elements=array.elements, clusters=clusters)
-    positions, weights = np.full((count, users, 3), np.nan), np.zeros((count, users))
-    scatterers, sections = np.full((count, clusters, 3), np.nan), np.zeros((count, clusters))
+    positions, scatterers = np.full((count, users, 3), np.nan), np.full((count, clusters, 3), np.nan)
+    weights, sections = np.zeros((count, users)), np.zeros((count, clusters))
     phases = np.zeros((count, clusters, users))
     for index, drop in enumerate(drops):
         own_users, own_clusters = len(drop.users_m), len(drop.clusters_m)
@@ -35,13 +36,12 @@ def listed_drops(drops: Sequence[Drop], array: PlanarArray, origin: str) -> Poin
 
 
 def random_drops(settings: Random, array: PlanarArray, origin: str) -> PointSources:
-    """Users and clusters uniform by area on a sector about +y from the array's foot.
+    """Users and clusters uniform by area on a sector about +y from the array's foot; 180° in the paper's section V-B.
 
     A drop does not depend on how many follow it, nor a position on the numbers of users and clusters.
     """
     count, users, clusters = settings.drops, settings.users, settings.clusters
     check_size(f"{origin}: [random]", drops=count, users=users, elements=array.elements, clusters=clusters)
-
     sector = math.radians(settings.sector_deg)
 
     def columns(stream: str, points: int, size: int) -> Tensor:
@@ -51,8 +51,9 @@ def random_drops(settings: Random, array: PlanarArray, origin: str) -> PointSour
 
     def scatter(stream: str, points: int, low: float, high: float) -> Tensor:
         area, turn, height = columns(stream, points, 3).unbind(-1)
-        reach, angle = settings.radius_m * area.sqrt(), (math.pi - sector) / 2 + sector * turn
-        x, y = array.position[0] + reach * angle.cos(), array.position[1] + reach * angle.sin()
+        radius = settings.radius_m * area.sqrt()
+        angle = (math.pi - sector) / 2 + sector * turn
+        x, y = array.position[0] + radius * angle.cos(), array.position[1] + radius * angle.sin()
         return torch.stack([x, y, low + (high - low) * height], -1)
 
     positions = scatter("users", users, settings.user_height_m, settings.user_height_m)

@@ -89,7 +89,8 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:
     """Writes `scenario.json`, and beside it the paths, users or pattern that it names."""
-    drops, content = scenario.drops, dict[str, Any](describe(scenario))
+    drops = scenario.drops
+    content: dict[str, Any] = describe(scenario)
     if type(pattern := scenario.array.pattern) is TabulatedPattern:
         write_pattern(folder / PATTERN_FILE, pattern)
         content["array"]["pattern_file"] = PATTERN_FILE

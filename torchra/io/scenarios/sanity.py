@@ -101,7 +101,8 @@ def _check_band(scenario: Scenario, source: str) -> None:
 
 def _check_drops(chunk: Scenario, source: str) -> None:
     def refuse(bad: Tensor, fault: str) -> None:
-        for drop, *index in bad.nonzero()[:1].tolist():
+        if bad.any():
+            drop, *index = bad.nonzero()[0].tolist()
             raise InputError(f"{source}: drop {chunk.first_drop + drop} (counted from 0): {fault.format(*index)}")
 
     array, drops = chunk.array, chunk.drops

@@ -63,13 +63,9 @@ def load_scenario(
         (48, 8, 1.0)
     """
     if source is None or isinstance(source, Mapping):
-        content, origin, folder = plain(source or {}), "scenario", Path()
-    else:
-        require(
-            isinstance(source, str | os.PathLike), f"a scenario is a file name or a dict; got {type(source).__name__}"
-        )
-        content, origin, folder = _parse(Path(source)), str(source), Path(source).parent
-    return build_scenario(content, origin, folder, overrides, pattern, channel=channel)
+        return build_scenario(plain(source or {}), "scenario", Path(), overrides, pattern, channel=channel)
+    require(isinstance(source, str | os.PathLike), f"a scenario is a file name or a dict; got {type(source).__name__}")
+    return build_scenario(_parse(Path(source)), str(source), Path(source).parent, overrides, pattern, channel=channel)
 
 
 def as_scenario(source: Scenario | Source) -> Scenario:
@@ -89,7 +85,8 @@ def build_scenario(
 ) -> Scenario:
     """The scenario of a parsed document; its drops are those of `trace` or `listed`, if one is given."""
     document = schema.validate(_overridden(content, overrides or {}, origin), origin)
-    elements, drops_origin = document.array.elements, origin
+    elements = document.array.elements
+    drops_origin = origin
     check_size(f"{origin}: array.shape", drops=1, users=1, elements=elements)
     require(
         document.channel is None or channel is not None,
@@ -209,7 +206,9 @@ def _beside(folder: Path, name: str) -> Path:
 def _array(
     document: schema.Document, trace: Trace | None, pattern: Pattern | None, origin: str, folder: Path
 ) -> PlanarArray:
-    keys, frequency, position = document.array, document.radio.frequency_ghz * 1e9, document.array.position_m
+    keys = document.array
+    frequency = document.radio.frequency_ghz * 1e9
+    position = keys.position_m
     if trace is not None:
         # Tracers work in float32, so their values agree with a typed one only to about seven digits.
         require(

@@ -18,7 +18,8 @@ from torchra.model.scenario import Scenario
 
 def slice_keys(scenario: Scenario) -> dict[str, int]:
     """The `[slice]` section of a scenario; empty if its drops say everything."""
-    drops, keys = scenario.drops, {"first_drop": scenario.first_drop} if scenario.first_drop else {}
+    drops = scenario.drops
+    keys = {"first_drop": scenario.first_drop} if scenario.first_drop else {}
     if isinstance(drops, PointSources):
         for name, points in {"users": drops.users, "clusters": drops.clusters}.items():
             if points[..., 0].isfinite().sum(-1).max() < points.shape[1]:

@@ -105,7 +105,7 @@ def _why_no_header(lines: list[str]) -> str:
     number, line = max(likeness, key=likeness.__getitem__)
     named = max((_axes_named(_split(line, delimiter)) for delimiter in _DELIMITERS), key=len)
     missing = ", ".join(axis for axis in _AXES if axis not in named)
-    shown = line.replace("\t", " ")[:_SHOWN_LETTERS] + "..." * (len(line) > _SHOWN_LETTERS)
+    shown = line.replace("\t", " ")[:_SHOWN_LETTERS] + ("..." if len(line) > _SHOWN_LETTERS else "")
     return (
         f"line {number}: the header '{shown}' has no column for the users' {missing}; "
         "name the columns x, y, z or rx_x, rx_y, rx_z"

@@ -32,7 +32,9 @@ def read_users(path: Path, elements: int) -> PointSources:
     numbers = NumberReader(path, delimiter)
     labels: dict[str, int] = {}
     values, drop_of = packed("d"), packed("q")
-    clocks, first_times, merged = time_columns(header), dict[tuple[int, str], str](), set[int]()
+    time_places = time_columns(header)
+    first_times: dict[tuple[int, str], str] = {}
+    merged: set[int] = set()
     for line, cells in _aligned(_rows(text, delimiter, header_line, header, path), header, delimiter, path):
         where = f"{path}: line {line}"
         if not _TOTALS.isdisjoint(cell.strip(" :").casefold() for cell in cells):
@@ -52,7 +54,7 @@ def read_users(path: Path, elements: int) -> PointSources:
         label = _label(cells[columns["drop"][0]]) if "drop" in columns else "all"
         require(label != "", f"{where}: the drop cell is empty; fill it in on every row")
         drop_of.append(labels.setdefault(label, len(labels)))
-        for place in clocks:
+        for place in time_places:
             if (time := _label(cells[place])) and first_times.setdefault((place, label), time) != time:
                 merged.add(place)
     require(len(labels) > 0, f"{path}: there is a header but no user; add rows below it")
@@ -83,7 +85,9 @@ def _rows(text: str, delimiter: str, header_line: int, header: list[str], path: 
 
 def _aligned(rows: _Rows, header: list[str], delimiter: str, path: Path) -> _Rows:
     """The rows with each cell at the place of its name in the header."""
-    width, insite, first_width = _width(header), is_insite(header, delimiter), 0
+    width = _width(header)
+    insite = is_insite(header, delimiter)
+    first_width = 0
     for line, cells in rows:
         if insite:
             # The names are matched to the cells by counting, so a short row would move every value.
@@ -126,7 +130,8 @@ def _label(cell: str) -> str:
 
 def _pad(rows: np.ndarray, drop_of: np.ndarray, elements: int, path: Path) -> PointSources:
     counts = np.bincount(drop_of)
-    drops, users = len(counts), int(counts.max())
+    drops = len(counts)
+    users = int(counts.max())
     check_size(str(path), drops=drops, users=users, elements=elements)
     order = np.argsort(drop_of, kind="stable")
     drop = drop_of[order]

@@ -91,7 +91,9 @@ def from_deepmimo(
     dataset = _one_pair(dataset)
     matrices, parameters = _read(dataset)
     power_db, phase_deg, delay, polar_deg, azimuth_deg = (matrices[name] for name in _PATH_MATRICES)
-    positions, centre, frequency = matrices["rx_pos"], matrices["tx_pos"].reshape(3), float(parameters["frequency"])
+    positions = matrices["rx_pos"]
+    centre = matrices["tx_pos"].reshape(3)
+    frequency = float(parameters["frequency"])
     tracer = str(parameters.get("raytracer_name", "")).lower()
     convention = next((found for word, found in _CONVENTIONS.items() if word in tracer), _Convention())
     if "sionna" in tracer:
@@ -192,7 +194,8 @@ def _read(dataset: Any) -> tuple[dict[str, np.ndarray], Any]:
     require(
         0 < frequency < math.inf, f"{_ORIGIN}: rt_params['frequency'] is {frequency:g}; set it to the carrier in Hz"
     )
-    centre, shape = matrices["tx_pos"], matrices["power"].shape
+    centre = matrices["tx_pos"]
+    shape = matrices["power"].shape
     require(centre.size == 3, f"{_ORIGIN}: tx_pos has shape {centre.shape}; pass the dataset of one transmitter")
     require(len(shape) == 2, f"{_ORIGIN}: power has shape {shape}, not (receivers, paths); {cure}")
     for name, values in matrices.items():
@@ -241,7 +244,8 @@ def _directions(polar_deg: np.ndarray, azimuth_deg: np.ndarray, elevation: bool)
 
 def _first_element_phase(dataset: Any, parameters: Any, departure: np.ndarray) -> np.ndarray:
     """(N, L) in radians. Of a synthetic array, Sionna's converter keeps the first element but the centre's position."""
-    raw, length = parameters.get("raw_params") or {}, np.zeros(departure.shape[:-1])
+    raw = parameters.get("raw_params") or {}
+    length = np.zeros(departure.shape[:-1])
     if not raw.get("synthetic_array"):
         return length
     for end in ("tx", "rx"):
@@ -302,11 +306,9 @@ def _cures(links: Links, polar: np.ndarray, azimuth: np.ndarray, convention: _Co
 
 
 def _swap_cure(elevation: bool) -> str:
-    names = ["an elevation above the horizon", "a zenith angle from +z"]
-    return (
-        f"aod_el is {names[elevation]}, where this tracer's datasets hold {names[not elevation]}; "
-        "set dataset.aod_el = 90 - dataset.aod_el"
-    )
+    elevation_name, zenith_name = "an elevation above the horizon", "a zenith angle from +z"
+    found, expected = (zenith_name, elevation_name) if elevation else (elevation_name, zenith_name)
+    return f"aod_el is {found}, where this tracer's datasets hold {expected}; set dataset.aod_el = 90 - dataset.aod_el"
 
 
 def _check_polar_range(polar_deg: np.ndarray, elevation: bool) -> None:

@@ -184,7 +184,8 @@ def _gain_faults(links: Links, cures: Cures, copolarized: bool) -> Iterator[str]
     excess = links.excess_db
     tolerance = _GAIN_DB + 20 * np.log10(1 + links.slack / links.distance)
     absorbed = next(loss for limit, loss in _ABSORPTION if links.frequency < limit) * links.distance / 1000
-    high, low = excess > tolerance, (excess < -tolerance - absorbed) & copolarized
+    high = excess > tolerance
+    low = (excess < -tolerance - absorbed) & copolarized
     if not high.any() and not _common(low):
         return
     if np.ptp(excess) <= _GAIN_DB:
@@ -220,7 +221,8 @@ def _phase_error_deg(links: Links, convention: int, any_reference: bool = False)
 
 def _phase_faults(links: Links, cures: Cures) -> Iterator[str]:
     links = _with_usable_phase(links)
-    error, tolerance = _phase_error_deg(links, FREE_SPACE), _phase_tolerance_deg(links)
+    error = _phase_error_deg(links, FREE_SPACE)
+    tolerance = _phase_tolerance_deg(links)
     if not _common(error > tolerance):
         return
     cure = next((cure for convention, cure in cures.phases.items() if has_phase(links, convention)), None)

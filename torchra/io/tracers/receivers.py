@@ -103,7 +103,8 @@ def to_scenario(
 def _receivers_by_drop(groups: Groups, wanted: np.ndarray, seed: int | None, origin: str) -> np.ndarray:
     """Each user's receiver number (drops, users); -1 pads."""
     if isinstance(groups, Integral):
-        size, chosen = int(groups), wanted.nonzero()[0]
+        size = int(groups)
+        chosen = wanted.nonzero()[0]
         require(size >= 1, f"{origin}: groups must be 1 or more users per drop")
         chosen = chosen if seed is None else np.random.default_rng(seed).permutation(chosen)
         members = [chosen[start : start + size] for start in range(0, len(chosen), size)]

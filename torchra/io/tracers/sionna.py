@@ -65,7 +65,7 @@ def from_sionna(
         f"{_ORIGIN}: users have one antenna; trace with a 1 x 1 rx_array of one polarization",
     )
     polarizations = _count_polarizations(paths.tx_array)
-    frequency, elements = _scalar(scene.frequency), paths.tx_array.array_size
+    frequency = _scalar(scene.frequency)
     require(
         _scalar(getattr(paths, "_frequency", frequency)) == frequency,
         f"{_ORIGIN}: the scene's frequency has changed since the trace; set it back, or trace again",
@@ -83,7 +83,7 @@ def from_sionna(
     offset = np.array(paths.tx_array.normalized_positions, dtype=float).reshape(3, -1)[:, 0]
     # `a` lacks the carrier's phase, and holds that of the first element's offset from the centre.
     phase = np.exp(-2j * math.pi * (frequency * delay + direction @ offset))
-    real, imag = (np.array(part, dtype=float)[:, 0, transmitter, ::elements] for part in paths.a)
+    real, imag = (np.array(part, dtype=float)[:, 0, transmitter, :: paths.tx_array.array_size] for part in paths.a)
     gain = np.where(delay[:, None] >= 0, (real + 1j * imag) * phase[:, None], 0)
     sources = np.array(paths.sources, dtype=float).reshape(3, paths.num_tx, -1)[:, transmitter]
     centre = sources[:, 0] - (0 if paths.synthetic_array else offset * _scalar(scene.wavelength))
@@ -93,33 +93,26 @@ def from_sionna(
     stronger = np.take_along_axis(gain, np.abs(gain).argmax(1, keepdims=True), 1)[:, 0]
     total = np.linalg.norm(gain, axis=1) * np.exp(1j * np.angle(stronger))
     direct = of_first_element(np.array(paths.interactions).any(0)) == 0
-    rows, _ = sight = strongest_paths(total, direct, positions - centre)
+    rows, columns = strongest_paths(total, direct, positions - centre)
     # Without a synthetic array, the paths leave from the first element.
     from_element = 0 * offset if paths.synthetic_array else offset
+    centre_delay = delay + direction @ from_element / frequency
     slack = position_slack(positions[rows], centre, FLOAT32_ROUNDING)
     links = Links(
         receiver=rows,
         offset=positions[rows] - centre,
         slack=slack + np.linalg.norm(from_element) * _scalar(scene.wavelength),
-        direction=direction[sight],
-        delay=delay[sight] + direction[sight] @ from_element / frequency,
-        gain=total[sight],
+        direction=direction[rows, columns],
+        delay=centre_delay[rows, columns],
+        gain=total[rows, columns],
         frequency=frequency,
         rounding=FLOAT32_ROUNDING,
     )
     isotropic = _is_isotropic(paths.rx_array)
     check_lines_of_sight(links, _ORIGIN, _CURES, isotropic=isotropic, copolarized=polarizations == 2)
-    power_dbm = _scalar(device.power_dbm)
-    receivers = Receivers(
-        positions,
-        gain[:, 0],
-        gain[:, 1] if polarizations == 2 else None,
-        direction,
-        delay + direction @ from_element / frequency,
-        centre,
-        frequency,
-        None if power_dbm == _DEFAULT_POWER_DBM else power_dbm,
-    )
+    power_dbm = None if _scalar(device.power_dbm) == _DEFAULT_POWER_DBM else _scalar(device.power_dbm)
+    gain_h = gain[:, 1] if polarizations == 2 else None
+    receivers = Receivers(positions, gain[:, 0], gain_h, direction, centre_delay, centre, frequency, power_dbm)
     return to_scenario(receivers, _ORIGIN, groups, seed, covered_only, overrides, save_as)
 
 
