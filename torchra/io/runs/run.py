@@ -17,7 +17,7 @@ from torchra.io.array_files import ArrayFile
 from torchra.io.limits import MAX_TOTAL_BYTES
 from torchra.io.output import MARKERS, ResultFolder, read_json, write_csv, write_json
 from torchra.io.runs.pairing import check_pair
-from torchra.io.runs.placeholder import MissingChannel
+from torchra.io.scenarios.placeholder import MissingChannel
 from torchra.io.scenarios.resolved import SCENARIO_FILE, SCENARIO_FILES, write_scenario
 from torchra.io.scenarios.scenario import load_scenario
 from torchra.io.scenarios.schema import Slice

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import check_size
-from torchra.io.runs.placeholder import MissingChannel
+from torchra.io.scenarios.placeholder import MissingChannel
 from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.scenario import Scenario
 
