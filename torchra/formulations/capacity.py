@@ -57,7 +57,7 @@ class _Capacity(SumRate):
         if not self.powers.adjustable:
             return amplitudes
         counted = channel * batch.band.spread(batch.weights > 0).unsqueeze(-1)
-        return capacity_shares(counted, amplitudes.square(), self.powers.budgets).sqrt()
+        return capacity_shares(counted, amplitudes.square(), batch.link.budgets).sqrt()
 
     def neighbours(self, design: Mapping[str, Tensor]) -> None:
         return None

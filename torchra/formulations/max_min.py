@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchra.formulations.dual import Dual, rate_scale
 from torchra.formulations.formulation import Formulation
-from torchra.formulations.powers import Powers, limit_use
+from torchra.formulations.powers import Powers
 from torchra.model.batch import Batch
 from torchra.model.beamforming.balancing import balanced_shares
 from torchra.model.beamforming.objectives import relative_weights
@@ -63,9 +63,8 @@ class MaxMin(Dual):
         amplitudes = super().final_amplitudes(batch, channel, design)
         if not self._balances:
             return amplitudes
-        return balanced_shares(
-            channel, relative_weights(batch.weights), amplitudes.square(), partial(limit_use, self.powers)
-        ).sqrt()
+        weights = relative_weights(batch.weights)
+        return balanced_shares(channel, weights, amplitudes.square(), batch.link.share_of_limit).sqrt()
 
     def scale(self, batch: Batch) -> Tensor:
         # The least rate / weight times the sum of the weights is a sum rate.

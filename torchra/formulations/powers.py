@@ -24,7 +24,7 @@ _MOST_SWITCHES = 32
 
 
 class Powers(Protocol):
-    """What the formulations need to know of a link's power limit."""
+    """Inner variables whose every value keeps the power limits of a link."""
 
     adjustable: bool
 
@@ -32,10 +32,6 @@ class Powers(Protocol):
 
     def amplitudes(self, batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
         """Within the limit, from the inner variables. Their signs do not matter."""
-        ...
-
-    def budgets(self, shares: Tensor) -> Tensor:
-        """A view (D, B, S) of the power shares a^2, in which each of B limits holds the sum of S of them to 1."""
         ...
 
     def beamformers(self, batch: Batch, channel: Tensor, receivers: Tensor, amplitudes: Tensor) -> Tensor:
@@ -49,17 +45,13 @@ def powers_of(link: Link) -> Powers:
     return SumPower()
 
 
-def limit_use(powers: Powers, shares: Tensor) -> Tensor:
-    """(D, 1): how much the `shares` use of the limit that they come nearest to."""
-    return powers.budgets(shares).sum(-1).amax(-1, keepdim=True)
-
-
 class _Amplitudes(Variable):
     def unmoved(self, batch: Batch) -> Tensor:
         return self._scaled((batch.weights > 0).to(batch.weights))
 
     def sample(self, starts: Starts) -> Tensor:
-        weights, unserved = starts.batch.weights, _UNSERVED_IF_MOVING if starts.moves else _UNSERVED_IF_FIXED
+        weights = starts.batch.weights
+        unserved = _UNSERVED_IF_MOVING if starts.moves else _UNSERVED_IF_FIXED
         return self._scaled(torch.where(starts.served, 1.0, unserved).to(weights) * (weights > 0))
 
     def _scaled(self, by_user: Tensor) -> Tensor:
@@ -88,9 +80,6 @@ class SumPower:
     def amplitudes(self, batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
         return unit(design["amplitudes"].flatten(1)).view_as(design["amplitudes"])
 
-    def budgets(self, shares: Tensor) -> Tensor:
-        return shares.view(len(shares), 1, -1)
-
     def beamformers(self, batch: Batch, channel: Tensor, receivers: Tensor, amplitudes: Tensor) -> Tensor:
         return downlink_from_uplink(channel, receivers, amplitudes) * math.sqrt(batch.power)
 
@@ -113,9 +102,6 @@ class UserPowers:
     def amplitudes(self, batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
         amplitudes = design["amplitudes"] * (batch.weights > 0)
         return amplitudes.unsqueeze(1) * unit(design["spectra"], 1) if batch.band.axis else amplitudes
-
-    def budgets(self, shares: Tensor) -> Tensor:
-        return shares.view(len(shares), -1, shares.shape[-1]).mT
 
     def beamformers(self, batch: Batch, channel: Tensor, receivers: Tensor, amplitudes: Tensor) -> Tensor:
         return with_powers(receivers, amplitudes.square() * batch.power)
@@ -151,11 +137,10 @@ def switched_users(design: Mapping[str, Tensor]) -> Values | None:
     amplitudes = design["amplitudes"].abs()
     streams = amplitudes.reshape(len(amplitudes), -1, amplitudes.shape[-1])
     level = streams.amax(1, keepdim=True)
-    peak, users = level.amax(-1, keepdim=True), torch.arange(level.shape[-1], device=level.device)
-    chosen, off = (
-        level.argsort(-1)[..., :_MOST_SWITCHES].permute(2, 0, 1).unsqueeze(-1) == users,
-        _UNSERVED_IF_FIXED * peak,
-    )
+    peak = level.amax(-1, keepdim=True)
+    users = torch.arange(level.shape[-1], device=level.device)
+    chosen = level.argsort(-1)[..., :_MOST_SWITCHES].permute(2, 0, 1).unsqueeze(-1) == users
+    off = _UNSERVED_IF_FIXED * peak
     flipped = torch.where(level > _UNSERVED_IF_MOVING * peak, off, peak)
     switched = torch.where(chosen, flipped, streams.maximum(off)).view(-1, *amplitudes.shape)
     return {name: x.expand(len(switched), *x.shape) for name, x in design.items()} | {"amplitudes": switched}

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +69,7 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
             "power_dbm": dbm(scenario.power),
             "noise_dbm": dbm(scenario.noise),
             "link": scenario.link.name,
-            **asdict(scenario.link),
+            **vars(scenario.link),
             **({"bandwidth_mhz": megahertz, "subcarriers": band.subcarriers} if band.width else {}),
         },
         "array": {

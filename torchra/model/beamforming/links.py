@@ -3,6 +3,7 @@
 In both directions, column k of the beamformers W belongs to user k, and its squared length is that stream's power.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -28,24 +29,33 @@ def with_powers(beamformers: Tensor, powers: Tensor) -> Tensor:
     return torch.where((beams != 0).any(-2, keepdim=True), beams, first) * sqrt_or_zero(powers).unsqueeze(-2)
 
 
-@dataclass(frozen=True)
-class Downlink:
-    """The array sends, within one limit on the sum of the powers."""
+class Link(ABC):
+    """A direction, and the groups of streams whose powers share one limit."""
 
-    name: ClassVar[str] = "downlink"
+    name: ClassVar[str]
 
+    @abstractmethod
     def as_downlink(self, channel: Tensor, beamformers: Tensor) -> tuple[Tensor, Tensor]:
         """Two matrices whose product [k, i] is the amplitude of stream i where stream k is decoded."""
-        return channel, beamformers
+
+    @abstractmethod
+    def budgets(self, powers: Tensor) -> Tensor:
+        """A view (D, B, S) of the streams' `powers` (D, [N,] K), in which each of B limits holds the sum of S."""
+
+    def share_of_limit(self, shares: Tensor) -> Tensor:
+        """(D, 1): how much the streams' `shares` use of the limit that they come nearest to."""
+        return self.budgets(shares).sum(-1).amax(-1, keepdim=True)
 
     def power_use(self, beamformers: Tensor, power: float) -> Tensor:
-        """(D,): the share of the limit that `beamformers` (D, ...) use."""
-        return stream_powers(beamformers).flatten(1).sum(-1) / power
+        """(D,): the same for `beamformers`, under limits of `power` in W."""
+        return self.share_of_limit(stream_powers(beamformers).contiguous()).squeeze(-1) / power
 
     def limited(self, beamformers: Tensor, power: float, present: Tensor) -> Tensor:
-        """`beamformers`, exactly within the limit."""
-        use = self.power_use(beamformers, power).clamp_min(1)
-        return beamformers / use.sqrt().view(-1, *[1] * (beamformers.ndim - 1))
+        """`beamformers`, where each group of streams is scaled down to its limit if it is above it."""
+        powers = stream_powers(beamformers).contiguous()
+        use = torch.empty_like(powers)
+        self.budgets(use).copy_(self.budgets(powers).sum(-1, keepdim=True) / power)
+        return beamformers / use.clamp_min(1).sqrt().unsqueeze(-2)
 
     def from_method(self, beamformers: Tensor, powers: Tensor | None) -> Tensor:
         """What a method's "beamformers" and optional "powers" stand for."""
@@ -53,12 +63,24 @@ class Downlink:
 
 
 @dataclass(frozen=True)
-class Uplink:
-    """The users send, each within its own limit. Without `power_control`, each sends exactly at its limit,
-    spread evenly over the subcarriers.
+class Downlink(Link):
+    """The array sends, within one limit on the sum of the powers."""
+
+    name: ClassVar[str] = "downlink"
+
+    def as_downlink(self, channel: Tensor, beamformers: Tensor) -> tuple[Tensor, Tensor]:
+        return channel, beamformers
+
+    def budgets(self, powers: Tensor) -> Tensor:
+        return powers.view(len(powers), 1, -1)
+
+
+@dataclass(frozen=True)
+class Uplink(Link):
+    """The users send, each within its own limit.
 
     The columns of W are receivers: stream k gets (H @ W)[i, k] / |w_k| of user i's amplitude, and the noise of one
-    element.
+    element. Without `power_control`, each user sends exactly at its limit, spread evenly over the subcarriers.
     """
 
     power_control: bool = True
@@ -69,27 +91,19 @@ class Uplink:
         require(beamformers.shape[-1] == channel.shape[-2], "the uplink takes one receiver per user")
         return unit_vectors(beamformers, -2).mT, channel.mT * sqrt_or_zero(stream_powers(beamformers)).unsqueeze(-2)
 
-    def user_powers(self, beamformers: Tensor) -> Tensor:
-        """(D, K) in W."""
-        return stream_powers(beamformers).reshape(len(beamformers), -1, beamformers.shape[-1]).sum(1)
-
-    def power_use(self, beamformers: Tensor, power: float) -> Tensor:
-        return self.user_powers(beamformers).amax(-1) / power
+    def budgets(self, powers: Tensor) -> Tensor:
+        return powers.view(len(powers), -1, powers.shape[-1]).mT
 
     def limited(self, beamformers: Tensor, power: float, present: Tensor) -> Tensor:
-        shape = (len(beamformers), *[1] * (beamformers.ndim - 3), -1)
-        if not self.power_control:
-            return with_powers(
-                beamformers, present.to(beamformers.real).view(shape) * power / beamformers[0, ..., 0, 0].numel()
-            )
-        return beamformers / (self.user_powers(beamformers) / power).clamp_min(1).sqrt().view(shape).unsqueeze(-2)
+        if self.power_control:
+            return super().limited(beamformers, power, present)
+        powers = beamformers.real.new_empty(beamformers[..., 0, :].shape)
+        by_user = self.budgets(powers)
+        by_user.copy_(present.unsqueeze(-1).to(powers) * power / by_user.shape[-1])
+        return with_powers(beamformers, powers)
 
     def from_method(self, beamformers: Tensor, powers: Tensor | None) -> Tensor:
         require(
             powers is not None, 'in the uplink, "beamformers" are receivers; return the users\' "powers" (D, K) too'
         )
-        assert powers is not None
-        return with_powers(beamformers, powers)
-
-
-Link = Downlink | Uplink
+        return super().from_method(beamformers, powers)
