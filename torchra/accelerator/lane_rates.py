@@ -50,7 +50,8 @@ class LaneRates(Protocol):
 
 def _has_parallel_users(batch: Batch) -> bool:
     """Whether two users have the same strongest direction. Only then are channels dependent in every geometry."""
-    directions, heard = batch.rays.strongest_directions().double(), batch.present & (batch.path_power() > 0)
+    directions = batch.rays.strongest_directions().double()
+    heard = batch.present & (batch.path_power() > 0)
     apart = (directions.unsqueeze(1) - directions.unsqueeze(2)).square().sum(-1)
     return bool(((apart < _PARALLEL**2) & heard.unsqueeze(1) & heard.unsqueeze(2)).triu(1).any())
 
@@ -65,12 +66,15 @@ class _DualRates:
         return formulation if powers in _POWERS and not has_spectra and not is_unequal else None
 
     def __init__(self, formulation: Dual, batch: Batch, lanes: ToLanes) -> None:
-        powers, (users, elements) = formulation.powers, batch.channel_shape[-2:]
+        powers = formulation.powers
+        users, elements = batch.channel_shape[-2:]
         full = powers.amplitudes(batch, {}) if isinstance(powers, FullPowers) else batch.band.spread(batch.weights > 0)
         self._senders = lanes(full.expand(batch.channel_shape[:-1])) * math.sqrt(batch.power / batch.noise)
-        real, blocks = self._senders.dtype, len(self._senders) * batch.band.subcarriers
+        real = self._senders.dtype
+        blocks = len(self._senders) * batch.band.subcarriers
         self._kernel = UplinkRates(real, blocks, users, elements, formulation.cancels)
-        self._shape, self._unused = (blocks, users, WIDTH), empty_lanes(real, blocks, 0)
+        self._shape = (blocks, users, WIDTH)
+        self._unused = empty_lanes(real, blocks, 0)
         self._on_sphere = isinstance(powers, SumPower)
 
     def forward(self, channel: np.ndarray, design: Lanes) -> np.ndarray:
@@ -106,9 +110,11 @@ class _FixedPrecoderRates:
     def __init__(self, formulation: FixedPrecoder, batch: Batch, lanes: ToLanes) -> None:
         users, elements = batch.channel_shape[-2:]
         shares = lanes(formulation.goal.powers.amplitudes(batch, {}).square().expand(batch.channel_shape[:-1]))
-        kind, loading = (formulation.precoder, isinstance(batch.link, Uplink)), ZF_LOADING * np.finfo(shares.dtype).eps
-        shares, snr = shares.reshape(-1, users, WIDTH), batch.power / batch.noise
-        self._kernel = PrecodedRates(shares, elements, *kind, snr, float(loading))
+        shares = shares.reshape(-1, users, WIDTH)
+        is_uplink = isinstance(batch.link, Uplink)
+        loading = ZF_LOADING * float(np.finfo(shares.dtype).eps)
+        snr = batch.power / batch.noise
+        self._kernel = PrecodedRates(shares, elements, formulation.precoder, is_uplink, snr, loading)
 
     def forward(self, channel: np.ndarray, design: Lanes) -> np.ndarray:
         return self._kernel.forward(channel)

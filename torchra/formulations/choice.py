@@ -22,7 +22,7 @@ from torchra.user_code import instance_of
 def choose_formulation(
     scenario: Scenario, objective: str | Callable[..., Tensor], precoder: str, own: Any
 ) -> Formulation:
-    """own: a user's formulation, its class or its name; None for a built-in one."""
+    """`own` is a user's formulation, its class or its name, or None for a built-in one."""
     require_choice("precoder", precoder, PRECODERS)
     if own is not None:
         require(

@@ -28,8 +28,11 @@ _LEAST_SNR = 1e-12
 class Dual(Formulation):
     """Maximizes f(r, weights) with r_k = -log2 E_kk, E = inverse(I + B B^H) and B = diag(a) H sqrt(P / noise).
 
-    weighs_tiny_rates: whether `function` depends on rates that float32 cannot tell from 0.
-    cancels: whether `uplink_rates` are those of successive cancellation, and not of MMSE receivers.
+    By uplink-downlink duality (Schubert and Boche), these are also the best rates of a downlink of that power.
+
+    Attributes:
+        weighs_tiny_rates: Whether `function` depends on rates that float32 cannot tell from 0.
+        cancels: Whether `uplink_rates` are those of successive cancellation, and not of MMSE receivers.
     """
 
     allows_float32 = True
@@ -38,7 +41,8 @@ class Dual(Formulation):
     cancels = False
 
     def __init__(self, function: Objective, label: str, powers: Powers) -> None:
-        self.function, self.powers = function, powers
+        self.function = function
+        self.powers = powers
         # A subclass's own label comes first.
         if self.label == Formulation.label:
             self.label = label
@@ -53,7 +57,8 @@ class Dual(Formulation):
         return self.powers.variables(batch)
 
     def for_batch(self, batch: Batch) -> Self:
-        adapted, snr = copy.copy(self), batch.best_snr()
+        snr = batch.best_snr()
+        adapted = copy.copy(self)
         adapted.in_float64 = self.weighs_tiny_rates or bool((snr != snr.clamp(*_FLOAT32_SNR)).any())
         return adapted
 
@@ -61,7 +66,8 @@ class Dual(Formulation):
         """(D, K): the rates that the inner variables stand for."""
         amplitudes = self.powers.amplitudes(batch, design) * math.sqrt(batch.power / batch.noise)
         if self.in_float64:
-            channel, amplitudes = channel.to(torch.complex128), amplitudes.double()
+            channel = channel.to(torch.complex128)
+            amplitudes = amplitudes.double()
         return batch.band.mean(self.uplink_rates(batch, channel, amplitudes))
 
     def uplink_rates(self, batch: Batch, channel: Tensor, amplitudes: Tensor) -> Tensor:

@@ -79,7 +79,8 @@ class FixedPrecoder(Formulation):
         """The rates of `beamformers`, from W = H^H inverse(H H^H + loading), which needs no singular values."""
         users, elements = channel.shape[-2:]
         channel, powers = self._streams(batch, channel.to(torch.complex128) if self.goal.in_float64 else channel)
-        channel, powers = channel / math.sqrt(batch.noise), powers.to(channel.real.dtype)
+        channel = channel / math.sqrt(batch.noise)
+        powers = powers.to(channel.real.dtype)
         rows = normalize(channel, -1) if self.precoder == "zf" else channel * powers.sqrt().unsqueeze(-1)
         beams = rows.mH
         if self.precoder != "mrt":
@@ -88,7 +89,8 @@ class FixedPrecoder(Formulation):
             inverted = inverse(gram + loading * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
             beams = beams @ inverted if users <= elements else inverted @ beams
         lengths = squared_magnitude(beams).sum(-2, keepdim=True)
-        receivers, amplitudes = beams * (lengths + (lengths == 0)).rsqrt(), powers.sqrt().unsqueeze(-2)
+        receivers = beams * (lengths + (lengths == 0)).rsqrt()
+        amplitudes = powers.sqrt().unsqueeze(-2)
         uplink = isinstance(batch.link, Uplink)
         left, right = (receivers.mT, channel.mT * amplitudes) if uplink else (channel, receivers * amplitudes)
         return batch.band.mean(batch.operations.rates(left, right, 1.0))

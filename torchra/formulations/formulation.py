@@ -17,7 +17,7 @@ from torchra.user_code import object_name
 class Formulation:
     """What a method ascends, and how its result becomes beamformers. A subclass defines `value` and `beamformers`.
 
-    In every method, `channel` is H (D, [N,] K, M), and `design` has the value (D, ...) of each variable. Row d
+    In every method, `channel` is H `(D, [N,] K, M)`, and `design` has the value (D, ...) of each variable. Row d
     of a result may depend only on row d of the arguments. `batch.weights` is 0 for padding and for users with no path.
 
     Attributes:

@@ -31,10 +31,12 @@ class _Beams(Variable):
 
 
 class Primal(Formulation):
-    """Maximizes the objective of `judge`, which must be differentiable, with |W|^2 = P."""
+    """Maximizes the objective of `original`, which must be differentiable, with |W|^2 = P."""
 
-    def __init__(self, judge: Formulation) -> None:
-        self._judge, self.label, self.needs_every_user = judge, judge.label, judge.needs_every_user
+    def __init__(self, original: Formulation) -> None:
+        self._original = original
+        self.label = original.label
+        self.needs_every_user = original.needs_every_user
 
     def variables(self, batch: Batch) -> Sequence[Variable]:
         size = 2 * math.prod(batch.channel_shape[1:])
@@ -52,10 +54,10 @@ class Primal(Formulation):
         return rates, self.objective(batch, rates, design)
 
     def objective(self, batch: Batch, rates: Tensor, design: Mapping[str, Tensor]) -> Tensor:
-        return self._judge.objective(batch, rates, design)
+        return self._original.objective(batch, rates, design)
 
     def scale(self, batch: Batch) -> Tensor | None:
-        return self._judge.scale(batch)
+        return self._original.scale(batch)
 
     def refine(self, batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor:
-        return self._judge.refine(batch, channel, beamformers)
+        return self._original.refine(batch, channel, beamformers)

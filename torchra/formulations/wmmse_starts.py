@@ -22,13 +22,14 @@ _SCREENING_STEPS = 40
 def best_beamformers(channel: Tensor, weights: Tensor, starts: Sequence[Tensor] = (), **settings: Any) -> Tensor:
     """Beamformers (D, M, K) of total power 1 for `channel` (D, K, M) in units of sqrt(noise / power).
 
-    starts: beamformers of power 1 that compete with the usual ones. settings: those of `WMMSE`.
+    The `starts` are beamformers of power 1 that compete with the usual ones. The `settings` are those of `WMMSE`.
     """
     _, users, elements = channel.shape
     terms = users * max(beam_width(users, elements) * min(users, elements), _SUBSET_STARTS * max(users, elements))
     pieces = []
     for rows in torch.arange(len(channel), device=channel.device).split(max(1, chunk_terms(channel.device) // terms)):
-        part, own_weights = channel[rows] * (weights[rows] > 0).unsqueeze(-1), weights[rows]
+        own_weights = weights[rows]
+        part = channel[rows] * (own_weights > 0).unsqueeze(-1)
         subsets = subset_zf(part, own_weights, best_zf_subsets(part, own_weights, min(_SUBSET_STARTS, 2**users - 1)))
         trials = [*(start[rows] for start in starts), *subsets, rzf(part, 1.0, 1.0), mrt(part, 1.0)]
         pieces.append(best_wmmse(part, trials, 1.0, 1.0, own_weights, **{**settings, "max_iter": _SCREENING_STEPS}))
@@ -39,7 +40,8 @@ def best_wmmse(
     channel: Tensor, starts: Sequence[Tensor], power: float, noise: float, weights: Tensor, **settings: Any
 ) -> Tensor:
     """Runs WMMSE from each of `starts` (D, M, K) and keeps each drop's best; the first wins a tie."""
-    beams, weights = torch.stack(list(starts)).detach(), relative_weights(weights)
+    beams = torch.stack(list(starts)).detach()
+    weights = relative_weights(weights)
     # Below 0 dB the rates shrink with the SNR, and would sink under the tolerance.
     weights = weights / (squared_magnitude(channel).sum(-1).amax(-1, keepdim=True) * power / noise).clamp(1e-30, 1)
     WMMSE([beams], channel, power=power, noise=noise, weights=weights, **{"multiplier": "rescale", **settings}).step()
