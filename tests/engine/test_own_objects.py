@@ -256,7 +256,7 @@ def changed(**hooks):
         (declaring(prepare=lambda self, batch: {"x": torch.ones(99)}), None, "one row per drop"),
         (None, changed(value=lambda self, batch, channel, design: channel.abs().sum()), "value of .* one row per drop"),
         (None, changed(beamformers=lambda self, batch, channel, design: 1e9 * channel.mH), "at most batch.power"),
-        (None, changed(objective=lambda self, batch, rates, design: design["amplitude"]), "gets only"),
+        (None, changed(objective=lambda self, batch, rates, design: design["absent"]), "gets only"),
         (None, lambda rates: rates.sum(-1), "derive from torchra.Formulation"),
     ],
 )
