@@ -3,8 +3,7 @@ import warnings
 
 import numpy as np
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.spatial.transform import Rotation
 from support import oracle
 from support.solving import QUICK

@@ -16,8 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from torchra.model.solution import Observer
-    from torchra.model.solution import Progress as SolverProgress
+    from torchra.model.solution import Observer, Progress as SolverProgress
 
 
 def _plain(text: str) -> str:
