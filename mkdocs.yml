@@ -22,8 +22,9 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [scripts/site/docstrings.py]
-            docstring_style: null
+            docstring_style: google
+            docstring_options: {warn_missing_types: false}
+            docstring_section_style: list
             filters: ["!^_", "^__call__$", "!^(terms|operations|chunks|rows_of|for_scheme)$"]
             heading_level: 1
             members_order: source
