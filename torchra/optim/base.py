@@ -109,7 +109,3 @@ def check_rows(rows: torch.Size, parameter: Tensor, point_axes: int) -> None:
 def per_row(values: Tensor, like: Tensor) -> Tensor:
     """`values`, one per row, shaped to broadcast against `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
-
-
-def row_sums(values: Tensor, rows: torch.Size) -> Tensor:
-    return values.reshape(*rows, -1).sum(-1)

@@ -22,15 +22,20 @@ def cap_oracle(cap: SphericalCap, point: Tensor, uphill: Tensor) -> tuple[Tensor
 class FrankWolfe(BacktrackingOptimizer):
     """Moves points of a cap towards the closed-form oracle's points, by a step from Armijo backtracking.
 
-    params: `geoopt.ManifoldParameter`s (..., 3) on a `SphericalCap`.
-    gap_tolerance: eps_FW; a row with a smaller gap stays where it is.
-    initial_step, min_step, shrink, armijo: rho_0 (at most 1), rho_min, xi and c.
-    max_iter, tolerance: T_F and eps_obj, for one call of `step`.
-    warm_start: backtrack from the row's last accepted size, or the next above it, and not from `initial_step`.
-    max_trials: after a step's first iteration, a row that has rejected this many trials spends its next iteration on
-        the same search, so that the others need not wait. None lets every search finish.
-    maximize: raises the closure's value, and does not lower it.
-    lr: multiplies every step size rho, up to a whole step. The paper has 1.
+    Args:
+        params: `geoopt.ManifoldParameter`s (..., 3) on a `SphericalCap`.
+        gap_tolerance: eps_FW in Algorithm 2 of the paper; a row with a smaller gap stays where it is.
+        initial_step: rho_0, the first step size of a search; at most 1.
+        min_step: rho_min, the step size at which a search gives up.
+        shrink: xi, the factor on the step size after a rejected trial.
+        armijo: c, the share of the predicted decrease that a step must reach.
+        max_iter: T_F, the most iterations in one call of `step`.
+        tolerance: eps_obj; a row that gains less in one iteration stops.
+        warm_start: backtrack from the row's last accepted size, or the next above it, and not from `initial_step`.
+        max_trials: after a step's first iteration, a row that has rejected this many trials spends its next iteration
+            on the same search, so that the others need not wait. None lets every search finish.
+        maximize: raises the closure's value, and does not lower it.
+        lr: multiplies every step size rho, up to a whole step. The paper has 1.
     """
 
     _point_axes = 1

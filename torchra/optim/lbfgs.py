@@ -39,14 +39,15 @@ class RiemannianLBFGS(RowOptimizer):
     A pass evaluates one trial point in every row. A row that rejects its trial learns the curvature from it and
     shortens its next step, so no row waits for another's line search. On a cap's rim it moves along the rim.
 
-    params: tensors or `geoopt.ManifoldParameter`s, whose first axes are the rows.
-    lr: scales the group's steps against the other groups', as a diagonal first guess of the inverse Hessian.
-        Any later change of it, as by a scheduler, scales the group's steps by the same factor.
-    max_iter: passes in one call of `step`, which evaluates the closure once more at its start.
-    tolerance: the change of the loss below which a row converges.
-    history_size: the number of curvature pairs kept.
-    max_step: the longest move of one coordinate in one pass.
-    maximize: raises the closure's value, and does not lower it.
+    Args:
+        params: tensors or `geoopt.ManifoldParameter`s, whose first axes are the rows.
+        lr: scales the group's steps against the other groups', as a diagonal first guess of the inverse Hessian.
+            Any later change of it, as by a scheduler, scales the group's steps by the same factor.
+        max_iter: passes in one call of `step`, which evaluates the closure once more at its start.
+        tolerance: the change of the loss below which a row converges.
+        history_size: the number of curvature pairs kept.
+        max_step: the longest move of one coordinate in one pass.
+        maximize: raises the closure's value, and does not lower it.
     """
 
     # For the solver's curves: is given the point (coordinates, rows) and the losses (rows,) after each pass.
@@ -90,7 +91,8 @@ class RiemannianLBFGS(RowOptimizer):
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Runs up to `max_iter` passes, leaves each row at its best point, and returns the loss from before them."""
-        options, sign = self.param_groups[0], -1 if self.param_groups[0]["maximize"] else 1
+        options = self.param_groups[0]
+        sign = -1 if options["maximize"] else 1
         parameters = [parameter for group in self.param_groups for parameter in trainable(group)]
         first = self._evaluate(closure)
         if not parameters:
@@ -103,15 +105,15 @@ class RiemannianLBFGS(RowOptimizer):
         # Damping both sides of the inverse Hessian keeps the direction downhill when the groups' factors differ.
         damping = None if set(factors) == {1} else space.per_parameter(factors).sqrt()
 
-        def observe(loss: Tensor, at: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def value_and_gradient(loss: Tensor, at: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             euclidean = space.join(gradients(loss, parameters))
             # A gradient that is not finite spoils the value too, which rejects the row's trial.
             value = loss.detach().reshape(-1).to(at.dtype) * sign + euclidean.sum(0) * 0
             gradient, normals = space.gradient(at, euclidean if sign == 1 else -euclidean)
             return value, gradient.nan_to_num_(0.0, 0.0, 0.0), normals.nan_to_num_(0.0, 0.0, 0.0)
 
-        value, gradient, normals = observe(first, point)
-        pairs, curvature, size, stalls = self._recall(first.detach().to(point.dtype), point, options["tolerance"])
+        value, gradient, normals = value_and_gradient(first, point)
+        pairs, curvature, size, stalls = self._saved_state(first.detach().to(point.dtype), point, options["tolerance"])
         if self._memory.get("factors", factors) != factors:
             stalls = torch.zeros_like(stalls)
         # A damped step changes the loss less, which must not pass for convergence.
@@ -122,15 +124,13 @@ class RiemannianLBFGS(RowOptimizer):
                 if not active.any():
                     break
                 inner = space.inner_at(point)
-                direction = _direction(
-                    gradient if damping is None else gradient * damping, pairs, scaling * curvature, inner
-                )
-                direction = space.free_direction(point, normals, direction if damping is None else direction * damping)
+                direction = _direction(_damped(gradient, damping), pairs, scaling * curvature, inner)
+                direction = space.free_direction(point, normals, _damped(direction, damping))
                 reach = direction.abs().amax(0).div_(options["max_step"]).clamp_min_(1)
                 move = direction.mul_(size * active / reach).nan_to_num_(0.0, 0.0, 0.0)
                 trial = space.retract(point, move).nan_to_num_(0.0, 0.0, 0.0)
                 space.write(trial)
-                reached, trial_gradient, trial_normals = observe(self._evaluate(closure), trial)
+                reached, trial_gradient, trial_normals = value_and_gradient(self._evaluate(closure), trial)
 
                 finite = active & reached.isfinite()
                 accepted = finite & (reached <= value + STEP_CONSTANTS.armijo * inner(gradient, move).clamp_max(0))
@@ -139,29 +139,31 @@ class RiemannianLBFGS(RowOptimizer):
                 if space.embedded:
                     s, y = trial - point, trial_gradient - gradient
                 else:
-                    made, inner = move * taken, space.inner_at(end)
+                    made = move * taken
+                    inner = space.inner_at(end)
                     pairs = [(space.transport(point, made, s), space.transport(point, made, y), r) for s, y, r in pairs]
-                    s, y = _carried_pair(space, point, move, trial, gradient, trial_gradient, taken)
+                    # The new pair is made of tangents at the trial, and carried back if that was rejected.
+                    s = space.transport(point, move, move)
+                    y = trial_gradient - space.transport(point, move, gradient)
+                    back = s * (taken - 1)
+                    s, y = (space.transport(trial, back, vector).nan_to_num_(0.0, 0.0, 0.0) for vector in (s, y))
                 if damping is not None:
                     y = y * (damping > 0)
                 sy, yy = inner(s, y), inner(y * scaling, y)
-                convex = finite & (
-                    sy > STEP_CONSTANTS.least_cosine * (yy * inner(s / scaling, s)).sqrt_() + STEP_CONSTANTS.least_sy
-                )
+                lengths = (yy * inner(s / scaling, s)).sqrt_()
+                convex = finite & (sy > STEP_CONSTANTS.least_cosine * lengths + STEP_CONSTANTS.least_sy)
                 pairs = [*pairs, (s, y, torch.where(convex, 1 / sy, 0))][-options["history_size"] :]
-                curvature = torch.where(
-                    convex, sy / yy, torch.where(accepted, curvature * STEP_CONSTANTS.curvature_growth, curvature)
-                )
+                curvature = torch.where(accepted, curvature * STEP_CONSTANTS.curvature_growth, curvature)
+                curvature = torch.where(convex, sy / yy, curvature)
 
                 stalled = (value - reached).abs() <= tolerance
                 stalls = torch.where(active, (stalls + 1) * (stalled | (size < STEP_CONSTANTS.least_step)), stalls)
-                size = torch.where(
-                    accepted,
-                    (size * STEP_CONSTANTS.step_growth).clamp_max(1),
-                    torch.where(active, size * STEP_CONSTANTS.step_shrink, size),
-                )
-                value, point = torch.where(accepted, reached, value), end
-                gradient, normals = _choose(taken, trial_gradient, gradient), _choose(taken, trial_normals, normals)
+                shorter = torch.where(active, size * STEP_CONSTANTS.step_shrink, size)
+                size = torch.where(accepted, (size * STEP_CONSTANTS.step_growth).clamp_max(1), shorter)
+                value = torch.where(accepted, reached, value)
+                point = end
+                gradient = _choose(taken, trial_gradient, gradient)
+                normals = _choose(taken, trial_normals, normals)
                 if self._after_pass is not None:
                     self._after_pass(space, point, value)
         finally:
@@ -170,9 +172,10 @@ class RiemannianLBFGS(RowOptimizer):
         self._memory.update(pairs=pairs, curvature=curvature, size=size, stalls=stalls, loss=loss, factors=factors)
         return first.detach()
 
-    def _recall(self, loss: Tensor, point: Tensor, tolerance: float) -> tuple[list[Any], Tensor, Tensor, Tensor]:
+    def _saved_state(self, loss: Tensor, point: Tensor, tolerance: float) -> tuple[list[Any], Tensor, Tensor, Tensor]:
         """The curvature pairs, the inverse Hessian's scale, the step size and the stall count of each row."""
-        memory, ones = self._memory, torch.ones_like(point[0])
+        memory = self._memory
+        ones = torch.ones_like(point[0])
         if not memory.get("pairs") or memory["pairs"][0][0].shape != point.shape:
             return [], ones, ones, torch.zeros_like(ones)
         rounding = 8 * torch.finfo(loss.dtype).eps * loss.abs()
@@ -194,12 +197,18 @@ def inherit_rows(target: RiemannianLBFGS, source: RiemannianLBFGS, rows: Tensor,
     )
 
 
-def _direction(gradient: Tensor, pairs: list[Any], guess: Tensor, inner: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """The two-loop recursion for -H g, where H <- (I - rho s y^T) H (I - rho y s^T) + rho s s^T for each pair.
+def _damped(vector: Tensor, damping: Tensor | None) -> Tensor:
+    return vector if damping is None else vector * damping
 
-    s is a step, y the change of the gradient over it, and rho = 1 / (s . y). A pair with rho = 0 drops out.
+
+def _direction(gradient: Tensor, pairs: list[Any], guess: Tensor, inner: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """-H g by the two-loop recursion (Nocedal and Wright, Numerical Optimization).
+
+    Each pair updates H <- (I - rho s y^T) H (I - rho y s^T) + rho s s^T, where s is a step, y the change of the
+    gradient over it, and rho = 1 / (s . y). A pair with rho = 0 drops out.
     """
-    direction, alphas = -gradient, []
+    direction = -gradient
+    alphas = []
     for s, y, rho in reversed(pairs):
         alphas.append(rho * inner(s, direction))
         direction = direction - alphas[-1] * y
@@ -207,22 +216,6 @@ def _direction(gradient: Tensor, pairs: list[Any], guess: Tensor, inner: Callabl
     for (s, y, rho), alpha in zip(pairs, reversed(alphas), strict=True):
         direction = direction + (alpha - rho * inner(y, direction)) * s
     return direction
-
-
-def _carried_pair(
-    space: RowProduct,
-    point: Tensor,
-    move: Tensor,
-    trial: Tensor,
-    gradient: Tensor,
-    trial_gradient: Tensor,
-    taken: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The step and the change of the gradient, as tangents at the trial, or back at `point` if it was rejected."""
-    s = space.transport(point, move, move)
-    y, back = trial_gradient - space.transport(point, move, gradient), s * (taken - 1)
-    s, y = (space.transport(trial, back, vector).nan_to_num_(0.0, 0.0, 0.0) for vector in (s, y))
-    return s, y
 
 
 def _choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:

@@ -9,25 +9,16 @@ import torch
 from torch import Tensor
 
 from torchra.errors import require
-from torchra.optim.base import (
-    Closure,
-    Group,
-    RowOptimizer,
-    check_rows,
-    gradients,
-    learning_rate,
-    per_row,
-    row_sums,
-    trainable,
-)
+from torchra.optim.base import Closure, Group, RowOptimizer, check_rows, gradients, learning_rate, per_row, trainable
 
 
 class Descent(NamedTuple):
     """A path from one parameter's current points.
 
-    decrease: the first-order fall of the loss over a whole step, for each point.
-    point: gives the points at a step size that broadcasts against them.
-    feasible: tells for each point whether it may be taken; None if all may.
+    Attributes:
+        decrease: the first-order fall of the loss over a whole step, for each point.
+        point: gives the points at a step size that broadcasts against them.
+        feasible: tells for each point whether it may be taken; None if all may.
     """
 
     decrease: Tensor
@@ -59,19 +50,23 @@ class BacktrackingOptimizer(RowOptimizer):
 
         Rows where `active` is False, and rows whose loss or gradient is not finite, stay where they are.
         """
-        first = loss = self._evaluate(closure)
-        for index, group in enumerate(group for group in self.param_groups if trainable(group)):
-            self._descend(group, closure, self._evaluate(closure) if index else loss, active)
+        first = self._evaluate(closure)
+        for index, group in enumerate(filter(trainable, self.param_groups)):
+            self._descend(group, closure, self._evaluate(closure) if index else first, active)
         return first.detach()
 
     def _descend(self, group: Group, closure: Closure | None, loss: Tensor, active: Tensor | None) -> None:
-        parameters, rows, sign = trainable(group), loss.shape, -1 if group["maximize"] else 1
+        parameters = trainable(group)
+        rows = loss.shape
+        sign = -1 if group["maximize"] else 1
         for parameter in parameters:
             check_rows(rows, parameter, self._point_axes)
-        points, value = [parameter.detach().clone() for parameter in parameters], loss.detach() * sign
+        points = [parameter.detach().clone() for parameter in parameters]
+        value = loss.detach() * sign
         rate = min(learning_rate(group), self._longest_step / group["initial_step"])
         active = value.isfinite() if active is None else value.isfinite() & active
-        state, initial = self.state[group["params"][0]], points[0].new_full(rows, group["initial_step"])
+        state = self.state[group["params"][0]]
+        initial = points[0].new_full(rows, group["initial_step"])
         size = state["step_size"] if group["warm_start"] and "step_size" in state else initial
         slopes: list[Tensor] = []
         unfinished = torch.zeros_like(active)
@@ -81,34 +76,39 @@ class BacktrackingOptimizer(RowOptimizer):
                 found = [gradient * sign for gradient in gradients(loss, parameters)]
                 slopes = _where(unfinished, slopes or found, found)
                 descents = [self._descent(group, *block) for block in zip(parameters, points, slopes, strict=True)]
-                decrease = sum((row_sums(descent.decrease, rows) for descent in descents), torch.zeros_like(initial))
-                active = active & self._worth_a_step(group, decrease, active) & (decrease < torch.inf)
-                active, decrease = active & (rate > 0), decrease * rate
-                searching, accepted, required = active, torch.zeros_like(active), decrease * group["armijo"]
+                decrease = sum((d.decrease.reshape(*rows, -1).sum(-1) for d in descents), torch.zeros_like(initial))
+                active = active & self._worth_a_step(group, decrease, active) & (decrease < torch.inf) & (rate > 0)
+                decrease = decrease * rate
+                searching = active
+                accepted = torch.zeros_like(active)
+                required = decrease * group["armijo"]
                 for trial in itertools.count(1):
                     # Accepted rows are evaluated again at the same point, so the last loss holds all their gradients.
                     trials, feasible = _place(parameters, points, descents, size * rate, active)
                     loss = self._evaluate(closure)
                     reached = loss.detach() * sign
-                    fall, smaller = value - reached, size * group["shrink"]
+                    fall = value - reached
+                    smaller = size * group["shrink"]
                     good = searching & feasible & (fall >= size * required) & (fall < torch.inf)
-                    accepted, searching = accepted | good, searching & ~good & (smaller >= group["min_step"])
+                    accepted = accepted | good
+                    searching = searching & ~good & (smaller >= group["min_step"])
                     size = torch.where(searching, smaller, size)
-                    going_on = searching | (accepted & (fall >= group["tolerance"]))
-                    any_searching, any_going_on = torch.stack([searching.any(), going_on.any()]).tolist()
+                    continuing = searching | (accepted & (fall >= group["tolerance"]))
+                    any_searching, any_continuing = torch.stack([searching.any(), continuing.any()]).tolist()
                     if not any_searching or (trial == group["max_trials"] and iteration > 0):
                         break
-                points, value = _where(accepted, trials, points), torch.where(accepted, reached, value)
-                active, unfinished = going_on, searching
+                points = _where(accepted, trials, points)
+                value = torch.where(accepted, reached, value)
+                active, unfinished = continuing, searching
                 if group["warm_start"]:
-                    # On a parabola, the next larger size is acceptable if this one kept that share of its promise.
+                    # On a parabola, the next larger size is acceptable if this one reached that share of `decrease`.
                     grows = accepted & (fall >= (1 - group["shrink"]) * size * decrease)
                     size = torch.where(grows, size / group["shrink"], size).clamp_max(group["initial_step"])
                     if iteration == 0:
                         state["step_size"] = torch.where(accepted, size, state.get("step_size", initial))
                 else:
                     size = torch.where(unfinished, size, initial)
-                if not any_going_on:
+                if not any_continuing:
                     break
         finally:
             for parameter, point in zip(parameters, points, strict=True):
@@ -124,7 +124,8 @@ def _place(
 ) -> tuple[list[Tensor], Tensor]:
     """Puts the `moving` rows at step `size`; returns the trial points, and the rows in which all are feasible."""
     moved = [descent.point(per_row(size, point)) for descent, point in zip(descents, points, strict=True)]
-    trials, feasible = _where(moving, moved, points), moving
+    trials = _where(moving, moved, points)
+    feasible = moving
     for parameter, trial, descent in zip(parameters, trials, descents, strict=True):
         if descent.feasible is not None:
             feasible = feasible & descent.feasible(trial).reshape(*size.shape, -1).all(-1)

@@ -8,21 +8,23 @@ _GREEDY_PIVOTS = 16
 
 
 def maximize_in_box(objective: Tensor, rows: Tensor, bounds: Tensor, radius: float) -> Tensor:
-    """The x (..., 3) that maximizes objective . x subject to rows @ x <= bounds and |x|_inf <= radius.
+    """The x (..., 3) that maximizes `objective` (..., 3) . x subject to rows @ x <= bounds and |x|_inf <= radius.
 
-    objective: (..., 3). rows: (..., K, 3), of length up to about 1. bounds: (..., K), not negative, so that 0 is
-    feasible. The method starts at the box's best corner and brings in only rows that are violated, at a cost
-    linear in K for each.
+    The `rows` (..., K, 3) have lengths up to about 1, and no `bounds` (..., K) are negative, so that 0 is feasible.
+    The method starts at the box's best corner and brings in only violated rows, at a cost linear in K for each.
     """
     shape, dtype = objective.shape, objective.dtype
     objective = objective.double().reshape(-1, 3).nan_to_num(0.0, 0.0, 0.0)
-    count, identity = len(objective), torch.eye(3, dtype=torch.float64, device=objective.device)
+    count = len(objective)
+    identity = torch.eye(3, dtype=torch.float64, device=objective.device)
     rows = torch.cat([torch.cat([identity, -identity]).expand(count, 6, 3), rows.double().reshape(count, -1, 3)], 1)
     bounds = torch.cat([objective.new_full((count, 6), radius), bounds.double().reshape(count, -1)], 1)
     axes, programs = torch.arange(3, device=rows.device), torch.arange(count, device=rows.device)
     signs = torch.where(objective < 0, -1.0, 1.0).double()
     # The three binding rows; the inverse of their matrix; and the multipliers that make them sum to the objective.
-    basis, inverse, multipliers = axes + 3 * (objective < 0), torch.diag_embed(signs), objective.abs()
+    basis = axes + 3 * (objective < 0)
+    inverse = torch.diag_embed(signs)
+    multipliers = objective.abs()
     vertex = signs * radius
     for pivot in range(_GREEDY_PIVOTS + 8 * rows.shape[1]):
         excess = (rows * vertex.unsqueeze(1)).sum(-1) - bounds
@@ -40,9 +42,8 @@ def maximize_in_box(objective: Tensor, rows: Tensor, bounds: Tensor, radius: flo
         replaced = moving & (axes == leaving.unsqueeze(-1))
         edge = torch.where(moving, inverse[programs, :, leaving] / coordinates[programs, leaving].unsqueeze(-1), 0)
         vertex = vertex - edge * excess[programs, entering].unsqueeze(-1)
-        inverse = torch.where(
-            replaced.unsqueeze(1), edge.unsqueeze(-1), inverse - edge.unsqueeze(-1) * coordinates.unsqueeze(1)
-        )
+        column = edge.unsqueeze(-1)
+        inverse = torch.where(replaced.unsqueeze(1), column, inverse - column * coordinates.unsqueeze(1))
         ratio = torch.where(moving, ratio, 0)
         multipliers = torch.where(replaced, ratio, (multipliers - ratio * coordinates).clamp_min(0))
         basis = torch.where(replaced, entering.unsqueeze(-1), basis)

@@ -8,7 +8,7 @@ from torchra.model.geometry.mount import angle_gradient
 from torchra.optim.base import Group
 from torchra.optim.line_search import Descent
 from torchra.optim.linear_program import maximize_in_box
-from torchra.optim.trust_region import TrustRegion, visible_directions
+from torchra.optim.trust_region import TrustRegion, visibility_constraint
 
 
 class MountedTrustRegion(TrustRegion):
@@ -27,14 +27,9 @@ class MountedTrustRegion(TrustRegion):
         bounds = [manifold.limits.upper.to(point) - angles, angles - manifold.limits.lower.to(point)]
         feasible = None
         if group["visible"] is not None:
-            directions = visible_directions(point, group["visible"])
-            height = (directions @ point)[..., 2]
+            directions, local, feasible = visibility_constraint(point, group["visible"])
             rows.append(-directions @ torch.linalg.cross(axes, axes[..., 2:, :]).mT)
-            bounds.append(height.clamp_min(0))
-
-            def feasible(trial: Tensor) -> Tensor:
-                return (directions @ trial)[..., 2] >= height.clamp_max(0)
-
+            bounds.append(local[..., 2].clamp_min(0))
         delta = maximize_in_box(downhill, torch.cat(rows, -2), torch.cat(bounds, -1), group["radius"])
 
         def turned(size: Tensor) -> Tensor:

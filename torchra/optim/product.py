@@ -36,9 +36,7 @@ class RowProduct:
         self.rows = rows.numel()
         self.sizes = [parameter.numel() // self.rows for parameter in self.parameters]
         self.embedded = all(type(manifold) in _EMBEDDED for manifold in self.manifolds)
-        self._curved = [
-            (i, manifold) for i, manifold in enumerate(self.manifolds) if type(manifold) is not geoopt.Euclidean
-        ]
+        self._curved = [(i, m) for i, m in enumerate(self.manifolds) if type(m) is not geoopt.Euclidean]
         self._layouts = []
         for index, parameter in enumerate(self.parameters):
             shape = (self.rows, *parameter.shape[len(rows) :])
@@ -81,9 +79,8 @@ class RowProduct:
 
     def transport(self, point: Tensor, move: Tensor, tangent: Tensor) -> Tensor:
         """`tangent`, carried along the retraction of `move`. Some of geoopt's manifolds have no other transport."""
-        return self.join(
-            [manifold.transp_follow_retr(*parts) for manifold, *parts in self._blocks(point, move, tangent)]
-        )
+        blocks = self._blocks(point, move, tangent)
+        return self.join([manifold.transp_follow_retr(*parts) for manifold, *parts in blocks])
 
     def gradient(self, point: Tensor, euclidean: Tensor) -> tuple[Tensor, Tensor]:
         """The Riemannian gradient, in place, and the unit normals of the rims and sides that block descent."""
@@ -102,13 +99,12 @@ class RowProduct:
     def free_direction(self, point: Tensor, normals: Tensor, direction: Tensor) -> Tensor:
         """`direction`, in place, as a tangent along the rims that block it. Our retractions project by themselves."""
         for index, manifold in self._curved:
+            vector = self._part(direction, index)
             if isinstance(manifold, SphericalCap):
-                vector = self._part(direction, index)
                 vector.copy_(manifold.proju(self._part(normals, index), vector))
             elif isinstance(manifold, Box):
-                self._part(direction, index).mul_(1 - self._part(normals, index))
+                vector.mul_(1 - self._part(normals, index))
             elif self.embedded and not isinstance(manifold, SO3):
-                vector = self._part(direction, index)
                 vector.copy_(manifold.proju(self._part(point, index), vector))
         return direction
 

@@ -1,5 +1,7 @@
 """Algorithm 1 of the paper."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -16,17 +18,22 @@ from torchra.optim.linear_program import maximize_in_box
 class TrustRegion(BacktrackingOptimizer):
     """Turns rotations by R exp(rho skew(delta)), with delta from a linear program and rho from Armijo backtracking.
 
-    params: `geoopt.ManifoldParameter`s (..., 3, 3) on `SO3`.
-    visible: global directions (..., K, 3) that must stay in front of each rotation's +z axis; zero pads. One that
-        starts behind never gets further behind.
-    radius: delta_max, the bound on each component of delta, in radians.
-    initial_step, min_step, shrink, armijo: rho_0, rho_min, xi and c.
-    max_iter, tolerance: T_R and eps_obj, for one call of `step`.
-    warm_start: backtrack from the row's last accepted size, or the next above it, and not from `initial_step`.
-    max_trials: after a step's first iteration, a row that has rejected this many trials spends its next iteration on
-        the same search, so that the others need not wait. None lets every search finish.
-    maximize: raises the closure's value, and does not lower it.
-    lr: multiplies every step size rho. The paper has 1.
+    Args:
+        params: `geoopt.ManifoldParameter`s (..., 3, 3) on `SO3`.
+        visible: global directions (..., K, 3) that must stay in front of each rotation's +z axis; zero pads. One that
+            starts behind never gets further behind.
+        radius: delta_max in Algorithm 1 of the paper, the bound on each component of delta, in radians.
+        initial_step: rho_0, the first step size of a search.
+        min_step: rho_min, the step size at which a search gives up.
+        shrink: xi, the factor on the step size after a rejected trial.
+        armijo: c, the share of the predicted decrease that a step must reach.
+        max_iter: T_R, the most iterations in one call of `step`.
+        tolerance: eps_obj; a row that gains less in one iteration stops.
+        warm_start: backtrack from the row's last accepted size, or the next above it, and not from `initial_step`.
+        max_trials: after a step's first iteration, a row that has rejected this many trials spends its next iteration
+            on the same search, so that the others need not wait. None lets every search finish.
+        maximize: raises the closure's value, and does not lower it.
+        lr: multiplies every step size rho. The paper has 1.
     """
 
     _point_axes = 2
@@ -68,21 +75,19 @@ class TrustRegion(BacktrackingOptimizer):
     def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
         # Rows of R^T G - G^T R are sums of cross products of the matrices' rows.
         downhill = torch.linalg.cross(point, gradient).sum(-2)
+        feasible = None
         if group["visible"] is None:
-            delta, feasible = downhill.sign() * group["radius"], None
+            delta = downhill.sign() * group["radius"]
         else:
-            directions = visible_directions(point, group["visible"])
-            x, y, height = (directions @ point).unbind(-1)
+            _, local, feasible = visibility_constraint(point, group["visible"])
+            x, y, height = local.unbind(-1)
             rows = torch.stack([y, -x, torch.zeros_like(x)], -1)
             delta = maximize_in_box(downhill, rows, height.clamp_min(0), group["radius"])
-            floor = height.clamp_max(0)
-
-            def feasible(trial: Tensor) -> Tensor:
-                return (directions @ trial)[..., 2] >= floor
 
         # One Newton step towards orthogonality removes the rounding. Rodrigues' formula then turns that point.
         base = (3 * point - point @ (point.mT @ point)) / 2
-        angle, generator = delta.norm(dim=-1)[..., None, None], skew(unit(delta))
+        angle = delta.norm(dim=-1)[..., None, None]
+        generator = skew(unit(delta))
         first = base @ generator
         second = first @ generator
 
@@ -93,7 +98,12 @@ class TrustRegion(BacktrackingOptimizer):
         return Descent((downhill * delta).sum(-1), turned, feasible)
 
 
-def visible_directions(point: Tensor, visible: Tensor) -> Tensor:
-    """Unit directions with the batch shape of `point`. One rotation shared by all drops must see all of theirs."""
+def visibility_constraint(point: Tensor, visible: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+    """The global and the local unit directions (..., K, 3), and a test that a trial turns none further behind."""
     directions = unit(visible.to(point))
-    return directions.reshape(*point.shape[:-2], -1, 3) if point.numel() == 9 else directions
+    if point.numel() == 9:
+        # One rotation shared by all drops must see all of their directions.
+        directions = directions.reshape(*point.shape[:-2], -1, 3)
+    local = directions @ point
+    floor = local[..., 2].clamp_max(0)
+    return directions, local, lambda trial: (directions @ trial)[..., 2] >= floor

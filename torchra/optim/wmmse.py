@@ -19,18 +19,20 @@ _NEWTON_STEPS = 12
 
 
 class WMMSE(RowOptimizer):
-    """Raises the weighted sum rate of beamformers under a sum-power limit. It needs no gradients.
+    """Raises the weighted sum rate of beamformers under a sum-power limit (Shi et al., 2011). It needs no gradients.
 
-    params: beamformers in sqrt(W), complex (..., M, K) or as real and imaginary parts (..., M, K, 2). A row over
-        the limit is scaled down first, and one that is all zero starts from maximum-ratio beams.
-    channel: (..., K, M), complex, or a function that returns it at each step.
-    power: in W: one number, or one per drop (...).
-    noise: in W: one number, or one per user (..., K).
-    weights: (..., K); ones by default.
-    max_iter, tolerance: a call of `step` iterates until a row gains less than `tolerance` bit/s/Hz.
-    multiplier: "exact" solves for the power constraint's multiplier, as the paper does by bisection. "rescale"
-        uses the value it has at a stationary point and scales to full power: the same fixed points, for less work.
-    lr: the share of each update that is taken; 1 and above take all of it, as the paper does.
+    Args:
+        params: beamformers in sqrt(W), complex (..., M, K) or as real and imaginary parts (..., M, K, 2). A row over
+            the limit is scaled down first, and one that is all zero starts from maximum-ratio beams.
+        channel: (..., K, M), complex, or a function that returns it at each step.
+        power: in W: one number, or one per drop (...).
+        noise: in W: one number, or one per user (..., K).
+        weights: (..., K); ones by default.
+        max_iter: the most iterations in one call of `step`.
+        tolerance: in bit/s/Hz; a row that gains less in one iteration stops.
+        multiplier: "exact" solves for the power constraint's multiplier, as the paper does by bisection. "rescale"
+            uses the value it has at a stationary point and scales to full power: the same fixed points, for less work.
+        lr: the share of each update that is taken; 1 and above take all of it, as the paper does.
     """
 
     _problem_keys = ("channel", "weights")
@@ -88,7 +90,8 @@ def _improve(beamformers: Tensor, channel: Tensor, group: Group) -> None:
         f"beamformers of shape {tuple(beamformers.shape)} need a channel {(*batch, users, elements)}, "
         f"not {tuple(channel.shape)}",
     )
-    power, weights = as_power(group["power"], channel), as_weights(group["weights"], channel).reshape(-1, users)
+    power = as_power(group["power"], channel)
+    weights = as_weights(group["weights"], channel).reshape(-1, users)
     # In these units the power limit and the noise are both 1.
     channel = (channel * (power / as_noise(group["noise"], channel)).sqrt()).reshape(-1, users, elements)
     start = (beamformers / power.sqrt()).reshape(-1, elements, users)
@@ -111,23 +114,25 @@ def _iterate(channel: Tensor, beams: Tensor, weights: Tensor, group: Group) -> T
     update = _UPDATES[group["multiplier"]]
     if group["multiplier"] == "rescale":
         beams = normalize(beams, (-2, -1))
-    result, rows = beams.clone(), torch.arange(len(beams), device=beams.device)
-    own, signal, interference, value = _measure(channel, beams, weights)
+    result = beams.clone()
+    rows = torch.arange(len(beams), device=beams.device)
+    own, signal, interference, value = _received_powers(channel, beams, weights)
     active = torch.ones_like(value, dtype=torch.bool)
     for _ in range(group["max_iter"]):
         # With the paper's u and v, `target` is omega v conj(u) and `penalty` is omega v |u|^2.
         share = weights / interference
-        target, penalty = own * share, share * signal / (signal + interference)
+        target = own * share
+        penalty = share * signal / (signal + interference)
         adjoint = channel.mH.resolve_conj()
-        trial = update(
-            (adjoint * penalty.unsqueeze(-2).to(own.dtype)) @ channel, adjoint * target.unsqueeze(-2), penalty
-        )
+        covariance = (adjoint * penalty.unsqueeze(-2).to(own.dtype)) @ channel
+        trial = update(covariance, adjoint * target.unsqueeze(-2), penalty)
         if group["lr"] < 1:
             trial = torch.lerp(beams, trial, float(group["lr"]))
-        own, signal, interference, reached = _measure(channel, trial, weights)
+        own, signal, interference, reached = _received_powers(channel, trial, weights)
         # Only rounding can lower the rate; such a row keeps what it had, and stops.
         beams = torch.where((active & (reached >= value))[:, None, None], trial, beams)
-        active, value = active & (reached - value >= group["tolerance"] * math.log(2)), reached
+        active = active & (reached - value >= group["tolerance"] * math.log(2))
+        value = reached
         keep = active.nonzero().squeeze(-1)
         if len(keep) == 0:
             break
@@ -140,7 +145,7 @@ def _iterate(channel: Tensor, beams: Tensor, weights: Tensor, group: Group) -> T
     return result
 
 
-def _measure(channel: Tensor, beams: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _received_powers(channel: Tensor, beams: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Each user's own amplitude, signal power and interference plus noise; and the weighted sum rate in nats."""
     received = channel @ beams
     signal, interference = signal_and_interference(received)
@@ -158,7 +163,8 @@ def _exact_update(covariance: Tensor, targets: Tensor, penalty: Tensor) -> Tenso
     values, vectors = eigh(torch.where(covariance.isfinite(), covariance, 0))
     kept = values > max(1e-13, finfo.eps) * values[:, -1:]
     projected = vectors.mH @ targets * kept.unsqueeze(-1)
-    values, energy = torch.where(kept, values, 1), squared_magnitude(projected).sum(-1)
+    values = torch.where(kept, values, 1)
+    energy = squared_magnitude(projected).sum(-1)
     multiplier = (energy.sqrt() - values).amax(-1, keepdim=True).clamp_min(0)
     for _ in range(_NEWTON_STEPS):
         shifted = values + multiplier
