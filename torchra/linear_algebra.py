@@ -79,9 +79,11 @@ def orthonormal_basis(columns: Tensor) -> Tensor:
 
     This is Gram-Schmidt, applied twice against rounding. On a GPU, torch's `qr` loops over the batch.
     """
-    basis, rounding = torch.zeros_like(columns), 8 * torch.finfo(columns.dtype).eps
+    basis = torch.zeros_like(columns)
+    rounding = 8 * torch.finfo(columns.dtype).eps
     for k, column in enumerate(columns.split(1, -1)):
-        earlier, rest = basis[..., :k], column
+        earlier = basis[..., :k]
+        rest = column
         for _ in range(2 if k else 0):
             rest = rest - earlier @ (earlier.mH @ rest)
         length, before = (torch.linalg.vector_norm(vector, dim=-2, keepdim=True) for vector in (rest, column))

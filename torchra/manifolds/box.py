@@ -10,9 +10,11 @@ from torchra.errors import require
 
 
 class Box(geoopt.Manifold):
-    """Real numbers from `lower` to `upper`. A step that leaves the box stops at its side.
+    """Real numbers between two bounds. A step that leaves the box stops at its side.
 
-    Each bound is a number, or an array that broadcasts against the last axes of a point.
+    Args:
+        lower: a number, or an array that broadcasts against the last axes of a point.
+        upper: the same for the upper bound.
     """
 
     name = "Box"

@@ -95,11 +95,11 @@ class SphericalCap(geoopt.Manifold):
         shape = size2shape(*size)
         self._assert_check_shape(shape, "x")
         depth, turn = torch.rand(2, *shape[:-1], dtype=dtype, device=device, generator=generator)
-        depth, turn = depth * 2 * math.sin(self.max_angle / 2) ** 2, turn * 2 * math.pi
+        depth = depth * 2 * math.sin(self.max_angle / 2) ** 2
+        azimuth = turn * 2 * math.pi
         across = (depth * (2 - depth)).sqrt()
-        return geoopt.ManifoldTensor(
-            torch.stack([across * turn.cos(), across * turn.sin(), 1 - depth], -1), manifold=self
-        )
+        points = torch.stack([across * azimuth.cos(), across * azimuth.sin(), 1 - depth], -1)
+        return geoopt.ManifoldTensor(points, manifold=self)
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: int | None = None) -> Tensor:
         """The pole. geoopt's interface passes a seed, on which it does not depend."""

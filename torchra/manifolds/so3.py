@@ -49,9 +49,10 @@ class SO3(geoopt.Manifold):
 
     A tangent at R is R skew(delta), and its norm is sqrt(2) times the angle |delta| in radians.
 
-    >>> rotations = torchra.manifolds.SO3().random(5, 3, 3)
-    >>> torch.allclose(rotations @ rotations.mT, torch.eye(3), atol=1e-5)
-    True
+    Examples:
+        >>> rotations = torchra.manifolds.SO3().random(5, 3, 3)
+        >>> torch.allclose(rotations @ rotations.mT, torch.eye(3), atol=1e-5)
+        True
     """
 
     name = "SO3"
@@ -63,10 +64,8 @@ class SO3(geoopt.Manifold):
         finite = x.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         matrix = torch.where(finite, x, torch.eye(3, dtype=x.dtype, device=x.device))
         # The SVD's own gradient is not finite at a rotation, where all singular values are equal.
-        nearest = (
-            _roma().special_procrustes(matrix) if x.requires_grad and torch.is_grad_enabled() else _procrustes(matrix)
-        )
-        return torch.where(finite, nearest, torch.nan)
+        nearest = _roma().special_procrustes if x.requires_grad and torch.is_grad_enabled() else _procrustes
+        return torch.where(finite, nearest(matrix), torch.nan)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         rotation, vector = batch_last(x, u)

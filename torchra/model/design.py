@@ -28,22 +28,22 @@ _CONSTRAINTS = (
 class Design(torch.nn.Module):
     """A pose, boresights and beamformers for D drops. Calling it on a `Batch` gives the rates (D, K) in bit/s/Hz.
 
-    pose: (D, [panels,] 3, 3) on `SO3`, from local to global; one row is shared by all drops.
-    boresights: (D, M, 3) on a `SphericalCap`, local; (1, M, 3) is shared.
-    beamformer_parts: (D, M, K, 2), real and imaginary, in sqrt(W). They are stored apart because `Module.to` and
-        geoopt's optimizers mishandle complex parameters; `beamformers` is the complex view.
-    max_steer: the half-angle of the cap, in radians.
-
     A design that has left its manifolds or the power limit gets an `InputWarning`, because no array can reach its
     rates. That check waits for a GPU once per call; `Batch.channel` and `Batch.rates` make no such check.
+
+    Args:
+        pose: `(D, [panels,] 3, 3)`, from local to global; one row is shared by all drops. It is kept on `SO3`.
+        boresights: (D, M, 3), local; (1, M, 3) is shared. They are kept on a `SphericalCap`.
+        beamformers: (D, M, K), complex, in sqrt(W). The parameter `beamformer_parts` (D, M, K, 2) keeps their real and
+            imaginary parts, because `Module.to` and geoopt's optimizers mishandle complex parameters.
+        max_steer: the half-angle of the cap, in radians.
     """
 
     def __init__(self, pose: Tensor, boresights: Tensor, beamformers: Tensor, max_steer: float) -> None:
         super().__init__()
-        pose, boresights, beams = (
-            _copy(as_tensor(values, name))
-            for name, values in (("pose", pose), ("boresights", boresights), ("beamformers", beamformers))
-        )
+        pose = _copy(as_tensor(pose, "pose"))
+        boresights = _copy(as_tensor(boresights, "boresights"))
+        beams = _copy(as_tensor(beamformers, "beamformers"))
         require(pose.shape[-2:] == (3, 3), f"pose must have shape (drops, 3, 3); got {tuple(pose.shape)}")
         require(boresights.shape[-1:] == (3,), f"boresights must be (drops, M, 3); got {tuple(boresights.shape)}")
         pose, boresights = (tensor if tensor.is_floating_point() else tensor.double() for tensor in (pose, boresights))
@@ -61,12 +61,8 @@ class Design(torch.nn.Module):
     def unmoved(cls, batch: Batch) -> "Design":
         """The start pose, boresights along the normal, and maximum-ratio beams."""
         pose, boresights = batch.unmoved()
-        return cls(
-            pose,
-            boresights,
-            mrt(batch.channel(pose, boresights), batch.power / batch.band.subcarriers),
-            batch.array.max_steer,
-        )
+        beamformers = mrt(batch.channel(pose, boresights), batch.power / batch.band.subcarriers)
+        return cls(pose, boresights, beamformers, batch.array.max_steer)
 
     @property
     def beamformers(self) -> Tensor:

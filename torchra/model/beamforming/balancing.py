@@ -1,4 +1,4 @@
-"""The exact max-min powers of an uplink with MMSE receivers, after Schubert and Boche's SINR balancing.
+"""The exact max-min powers of an uplink with MMSE receivers, by SINR balancing (Schubert and Boche, 2004).
 
 With the receivers held, user k has the SINR signal_k p_k / (sum over i of leak_ki p_i + 1), so the powers that give
 every user the rate t w_k solve a linear system, and the largest feasible t is found by bisection. New MMSE receivers
@@ -14,7 +14,8 @@ from torchra.linear_algebra import solve
 from torchra.model.beamforming.downlink import squared_magnitude
 from torchra.model.beamforming.duality import mmse_receivers
 
-_MOST_TURNS, _BISECTIONS = 60, 12
+_MOST_ITERATIONS = 60
+_BISECTIONS = 12
 # The optimum lies between the least and the largest rate / weight, so their relative spread bounds the error.
 _SPREAD = 1e-10
 # A user that starts with no power has no SINR to scale from.
@@ -24,17 +25,18 @@ _LEAST_SHARE = 1e-12
 def balanced_shares(channel: Tensor, weights: Tensor, shares: Tensor, use: Callable[[Tensor], Tensor]) -> Tensor:
     """The power shares (D, K) that maximize the least rate / weight among users with a channel and a weight.
 
-    channel: (D, K, M) in units of sqrt(noise / power). shares: a first guess.
-    use: the part (D, 1) of the power limit that shares use: their sum or their maximum.
+    `channel` is (D, K, M) in units of sqrt(noise / power), and `shares` are a first guess. `use` gives the part (D, 1)
+    of the power limit that shares use: their sum or their maximum.
     """
     tiny = torch.finfo(shares.dtype).tiny
     counted = (weights > 0) & (squared_magnitude(channel).sum(-1) > tiny**0.25)
     identity = torch.eye(shares.shape[-1], dtype=shares.dtype, device=shares.device)
     shares = shares.clamp_min(_LEAST_SHARE) * counted
-    for _ in range(_MOST_TURNS):
+    for _ in range(_MOST_ITERATIONS):
         shares = shares / use(shares).clamp_min(tiny)
         received = squared_magnitude(channel @ mmse_receivers(channel, shares.sqrt())).mT * shares.unsqueeze(-2)
-        signal, leak = torch.where(counted, received.diagonal(dim1=-2, dim2=-1), 1), received * (1 - identity)
+        signal = torch.where(counted, received.diagonal(dim1=-2, dim2=-1), 1)
+        leak = received * (1 - identity)
         level = torch.log1p(signal / (leak.sum(-1) + 1)) / weights
         low = torch.where(counted, level, torch.inf).amin(-1, keepdim=True)
         high = torch.where(counted, level, 0).amax(-1, keepdim=True)

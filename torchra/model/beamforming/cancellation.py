@@ -42,14 +42,14 @@ def cancelled_rates(received: Tensor) -> Tensor:
 
 
 def capacity_shares(channel: Tensor, shares: Tensor, budgets: Callable[[Tensor], Tensor]) -> Tensor:
-    """The power shares (D, [N,] K) that maximize the sum of log det(I + H^H diag(p) H), from a first guess.
+    """The power shares `(D, [N,] K)` that maximize the sum of log det(I + H^H diag(p) H), from a first guess.
 
-    budgets: gives a view (D, B, S) of shares in which each row may add up to 1.
-
+    That is the sum capacity (Vishwanath et al., 2003). `budgets` views shares as (D, B, S), with rows of sum up to 1.
     This is iterative water-filling: each stream's gain against all others gives new shares, and the step towards them
     is the longest of 1, 1/2, 1/4 and so on that still ascends at its end. A step of 1 / K always gains.
     """
-    gram, users = channel @ channel.mH, shares.shape[-1]
+    gram = channel @ channel.mH
+    users = shares.shape[-1]
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
     steps = 0.5 ** torch.arange(users.bit_length() + 1, dtype=shares.dtype, device=shares.device)
 
@@ -62,7 +62,8 @@ def capacity_shares(channel: Tensor, shares: Tensor, budgets: Callable[[Tensor],
         gain = (slope * shares).flatten(1).sum(-1)
         if (budgets(slope).amax(-1).sum(-1) - gain <= _GAP * gain).all():
             break
-        goal, snr = torch.empty_like(slope), budgets((slope / error).contiguous())
+        goal = torch.empty_like(slope)
+        snr = budgets((slope / error).contiguous())
         budgets(goal).copy_(water_filling_shares(snr, torch.ones_like(snr)))
         trials = torch.lerp(shares, goal, steps.view(-1, *[1] * shares.ndim))
         # Near the optimum the values differ by less than rounding, so the slope at each trial chooses.

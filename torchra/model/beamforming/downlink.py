@@ -28,14 +28,16 @@ def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
 def rates(channel: Tensor, beamformers: Tensor, noise: float | Tensor, *, analytic: bool = False) -> Tensor:
     """r_k = log2(1 + SINR_k) (..., K) in bit/s/Hz.
 
-    channel: (..., K, M), complex, so that user k receives (channel @ beamformers)[k, i] of stream i.
-    beamformers: (..., M, K), complex, in sqrt(W).
-    noise: power in W: one number, or one per user (..., K).
-    analytic: uses the paper's gradient. It is faster, but gives first derivatives by `backward` only.
+    Args:
+        channel: (..., K, M), complex, so that user k receives `(channel @ beamformers)[k, i]` of stream i.
+        beamformers: (..., M, K), complex, in sqrt(W).
+        noise: power in W: one number, or one per user (..., K).
+        analytic: uses the paper's gradient. It is faster, but gives first derivatives by `backward` only.
 
-    >>> identity = torch.eye(2, dtype=torch.complex128)
-    >>> torchra.model.rates(identity, 3**0.5 * identity, noise=1.0).round(decimals=6).tolist()
-    [2.0, 2.0]
+    Examples:
+        >>> identity = torch.eye(2, dtype=torch.complex128)
+        >>> torchra.model.rates(identity, 3**0.5 * identity, noise=1.0).round(decimals=6).tolist()
+        [2.0, 2.0]
     """
     channel, beamformers = as_link(channel, beamformers)
     received = (channel @ beamformers) * as_noise(noise, channel).rsqrt()
@@ -95,6 +97,7 @@ def pair_correlation(channel: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the largest |rho| (...) over pairs of users that have a channel; 0 if there is no pair."""
     gram = channel @ channel.mH
     power = gram.diagonal(dim1=-2, dim2=-1).real.contiguous()
-    users, per_power = (power > 0).sum(-1), torch.where(power > 0, 1 / power, 0)
+    users = (power > 0).sum(-1)
+    per_power = torch.where(power > 0, 1 / power, 0)
     pairs = (squared_magnitude(gram) * per_power.unsqueeze(-1) * per_power.unsqueeze(-2)).triu(1).sqrt()
     return pairs.sum((-2, -1)) / (users * (users - 1) // 2).clamp_min(1), pairs.amax((-2, -1))

@@ -2,7 +2,7 @@
 
 Channels here are (..., K, M) in units of sqrt(noise / power), and user k sends with the real amplitude a_k. With
 B = diag(a) H and E = inverse(I + B B^H), MMSE receivers reach the rates -log2 E_kk, and so does a downlink of the
-same total power.
+same total power (Viswanath and Tse, 2003).
 """
 
 import math
@@ -64,7 +64,7 @@ def mmse_receivers(channel: Tensor, amplitudes: Tensor) -> Tensor:
 def downlink_from_uplink(channel: Tensor, receivers: Tensor, amplitudes: Tensor, *, cancels: bool = False) -> Tensor:
     """The unit `receivers` as beams (..., M, K) of the same total power, which give each user its uplink SINR.
 
-    cancels: in the downlink only the users after k interfere with user k, and in the uplink only those before it.
+    With `cancels`, only the users after k interfere with user k in the downlink, and only those before in the uplink.
     """
     # Solving for each user's downlink power over its uplink power gives a diagonally dominant system, which stays
     # regular when a user is silent.
@@ -74,6 +74,5 @@ def downlink_from_uplink(channel: Tensor, receivers: Tensor, amplitudes: Tensor,
     system = torch.diag_embed((leak * uplink.unsqueeze(-1)).sum(-2) + 1) - leak * uplink.unsqueeze(-2)
     ratio = solve(system, torch.ones_like(uplink).unsqueeze(-1)).squeeze(-1)
     powers = (ratio * uplink).clamp_min(0)
-    return _scale(
-        receivers, (powers * (uplink.sum(-1) / powers.sum(-1)).nan_to_num(0.0).unsqueeze(-1)).sqrt().unsqueeze(-2)
-    )
+    powers = powers * (uplink.sum(-1) / powers.sum(-1)).nan_to_num(0.0).unsqueeze(-1)
+    return _scale(receivers, powers.sqrt().unsqueeze(-2))

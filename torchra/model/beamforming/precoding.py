@@ -1,8 +1,4 @@
-"""Closed-form linear precoders.
-
-A channel is (..., K, M), and beamformers are (..., M, K) in sqrt(W). `power` is the total in W: one number, or one
-per drop (...). `noise` is in W: one number, or one per user (..., K). A user with no channel gets no power.
-"""
+"""Closed-form linear precoders. A user with no channel gets no power."""
 
 import torch
 from torch import Tensor
@@ -17,8 +13,9 @@ from torchra.model.beamforming.downlink import squared_magnitude, unit_vectors
 def mrt(channel: Tensor, power: float | Tensor) -> Tensor:
     """Beamformers (..., M, K) in sqrt(W) for maximum-ratio transmission, W = H^H, with equal powers.
 
-    channel: (..., K, M), complex.
-    power: the total in W: one number, or one per drop (...).
+    Args:
+        channel: (..., K, M), complex.
+        power: the total in W: one number, or one per drop (...).
     """
     channel = as_channel(channel)
     return _share_equally(channel.mH, channel, as_power(power, channel))
@@ -29,8 +26,9 @@ def zf(channel: Tensor, power: float | Tensor) -> Tensor:
 
     The pseudo-inverse keeps the beams finite if some users' channels depend on each other.
 
-    channel: (..., K, M), complex.
-    power: the total in W: one number, or one per drop (...).
+    Args:
+        channel: (..., K, M), complex.
+        power: the total in W: one number, or one per drop (...).
     """
     channel = as_channel(channel)
     return _share_equally(pseudo_inverse(unit_vectors(channel, -1)), channel, as_power(power, channel))
@@ -39,11 +37,12 @@ def zf(channel: Tensor, power: float | Tensor) -> Tensor:
 def rzf(channel: Tensor, power: float | Tensor, noise: float | Tensor) -> Tensor:
     """Beamformers (..., M, K) in sqrt(W) for regularized zero forcing, with equal powers.
 
-    Their directions are those of H^H inverse(H H^H + K diag(noise) / power).
+    Their directions are those of H^H inverse(H H^H + K diag(noise) / power) (Peel et al., 2005).
 
-    channel: (..., K, M), complex.
-    power: the total in W: one number, or one per drop (...).
-    noise: in W: one number, or one per user (..., K).
+    Args:
+        channel: (..., K, M), complex.
+        power: the total in W: one number, or one per drop (...).
+        noise: in W: one number, or one per user (..., K).
     """
     channel = as_channel(channel)
     power, noise = as_power(power, channel), as_noise(noise, channel)
@@ -62,13 +61,14 @@ def water_fill(
 ) -> Tensor:
     """`beamformers` with the powers that maximize the weighted sum rate when interference is left out, as under ZF.
 
-    User k gets max(0, weights_k * level - floor_k), where floor_k is its noise over the gain of its own beam.
+    User k gets `max(0, weights_k * level - floor_k)`, where floor_k is its noise over the gain of its own beam.
 
-    channel: (..., K, M), complex.
-    beamformers: (..., M, K), complex. The result has the same shape and directions, in sqrt(W).
-    power: the total in W: one number, or one per drop (...).
-    noise: in W: one number, or one per user (..., K).
-    weights: (..., K), not negative.
+    Args:
+        channel: (..., K, M), complex.
+        beamformers: (..., M, K), complex. The result has the same shape and directions, in sqrt(W).
+        power: the total in W: one number, or one per drop (...).
+        noise: in W: one number, or one per user (..., K).
+        weights: (..., K), not negative.
     """
     channel, beams = as_link(channel, beamformers)
     require(beams.shape[-1] == channel.shape[-2], "water_fill takes one beamformer per user")
@@ -80,9 +80,10 @@ def water_fill(
 
 
 def water_filling_shares(snr: Tensor, weights: Tensor) -> Tensor:
-    """The shares (..., K) of sum 1 that maximize the sum of weights * log(1 + share * `snr`)."""
+    """The shares (..., K) of sum 1 that maximize the sum of `weights * log(1 + share * snr)`."""
     usable = (snr > torch.finfo(snr.dtype).tiny ** 0.5) & (weights > 0)
-    floor, weights = torch.where(usable, 1 / torch.where(usable, snr, 1), 0), torch.where(usable, weights, 0)
+    floor = torch.where(usable, 1 / torch.where(usable, snr, 1), 0)
+    weights = torch.where(usable, weights, 0)
     # Measuring the floors from the lowest keeps the power from being rounded away at a very low SNR.
     ratio, order = torch.where(usable, floor / torch.where(usable, weights, 1), torch.inf).sort(-1)
     floor = floor - weights * torch.where(usable.any(-1, keepdim=True), ratio[..., :1], 0).detach()

@@ -38,11 +38,13 @@ def beam_width(users: int, elements: int) -> int:
 def best_zf_subsets(channel: Tensor, weights: Tensor, count: int) -> Tensor:
     """Masks (count, D, K) of the subsets with the highest weighted sum rates that were found, best first."""
     drops, users, elements = channel.shape
-    gram, width = channel @ channel.mH, beam_width(users, elements)
+    gram = channel @ channel.mH
+    width = beam_width(users, elements)
     strength = gram.diagonal(dim1=-2, dim2=-1).real
     none = strength.new_zeros(drops, 1, 0)
     subsets = _Subsets(none.long(), none, gram[:, None, :0], strength[:, None], strength.new_zeros(drops, 1))
-    masks, values = strength.new_zeros(drops, count, users).bool(), strength.new_full((drops, count), -torch.inf)
+    masks = strength.new_zeros(drops, count, users).bool()
+    values = strength.new_full((drops, count), -torch.inf)
     for _ in range(min(users, elements)):
         subsets = _grow(subsets, gram, weights, width)
         if not subsets.values.isfinite().any():
@@ -65,8 +67,9 @@ def _grow(subsets: _Subsets, gram: Tensor, weights: Tensor, width: int) -> _Subs
     drops, users = weights.shape
     rows, everyone = torch.arange(drops, device=gram.device).unsqueeze(-1), torch.arange(users, device=gram.device)
     # Every subset with every new user: (D, B, s + 1, K).
-    new_floors = torch.cat([floors[..., None] * residuals[:, :, None] + squared_magnitude(coefficients),
-                            torch.ones_like(residuals[:, :, None])], 2) / residuals[:, :, None]  # fmt: skip
+    residual = residuals[:, :, None]
+    scaled_floors = floors[..., None] * residual + squared_magnitude(coefficients)
+    new_floors = torch.cat([scaled_floors, torch.ones_like(residual)], 2) / residual
     new_members = torch.cat([members[..., None].expand(-1, -1, -1, users), everyone.expand_as(new_floors[:, :, :1])], 2)
     own_weights = weights[rows[..., None, None], new_members]
     shares = own_weights / own_weights.sum(2, keepdim=True)
@@ -95,9 +98,9 @@ def _grow(subsets: _Subsets, gram: Tensor, weights: Tensor, width: int) -> _Subs
 
 def _without_repeats(values: Tensor, members: Tensor) -> Tensor:
     """`values` (D, B K), with -inf for a subset that an earlier place holds too, in another order."""
-    # The sum of scrambled numbers names a subset; it wraps around in int64.
+    # The sum of scrambled numbers is a subset's hash; it wraps around in int64.
     scrambled = (members + 1) * 0x2545F4914F6CDD1D
-    names = ((scrambled ^ (scrambled >> 29)) * 0x5851F42D4C957F2D).sum(2).flatten(1)
-    names, order = torch.where(values.isfinite(), names, 0).sort(-1)
-    repeated = torch.zeros_like(values, dtype=torch.bool).scatter(-1, order[:, 1:], names[:, 1:] == names[:, :-1])
+    hashes = ((scrambled ^ (scrambled >> 29)) * 0x5851F42D4C957F2D).sum(2).flatten(1)
+    hashes, order = torch.where(values.isfinite(), hashes, 0).sort(-1)
+    repeated = torch.zeros_like(values, dtype=torch.bool).scatter(-1, order[:, 1:], hashes[:, 1:] == hashes[:, :-1])
     return values.masked_fill(repeated, -torch.inf)

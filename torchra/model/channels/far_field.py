@@ -27,7 +27,7 @@ _TILT_MARGIN = 1e-6
 
 
 class ZfDecomposition(NamedTuple):
-    """strength: A_k (..., 2). separability: 1 - |rho|^2 (...). rates: (..., 2) in bit/s/Hz."""
+    """The result of `zf_decomposition`."""
 
     strength: Tensor
     separability: Tensor
@@ -41,10 +41,11 @@ def _require_grid(array: PlanarArray) -> None:
 def far_field_channel(array: PlanarArray, pose: Tensor, boresights: Tensor, users: Tensor) -> Tensor:
     """The channel H (D, K, M) of a line of sight with flat wavefronts.
 
-    array: a `Scenario.array` that is one uniform grid.
-    pose: (D, 3, 3), from local to global.
-    boresights: (D, M, 3), local unit vectors.
-    users: (D, K, 3), global positions in metres.
+    Args:
+        array: a `Scenario.array` that is one uniform grid.
+        pose: (D, 3, 3), from local to global.
+        boresights: (D, M, 3), local unit vectors.
+        users: (D, K, 3), global positions in metres.
     """
     _require_grid(array)
     offsets = users.double() - array.centre.to(users.device)
@@ -55,14 +56,16 @@ def far_field_channel(array: PlanarArray, pose: Tensor, boresights: Tensor, user
 
 
 def zf_decomposition(channel: Tensor, powers: Tensor, noise: float) -> ZfDecomposition:
-    """The zero-forcing rates of two users, and the two factors that decide them.
+    """The zero-forcing rates of two users, and the two factors that decide them (section III of the paper).
 
-    The result has `strength` (..., 2), which is A_k; `separability` (...), which is 1 - |rho|^2; and `rates` (..., 2)
-    in bit/s/Hz.
+    Args:
+        channel: (..., 2, M), complex.
+        powers: (..., 2) in W.
+        noise: in W.
 
-    channel: (..., 2, M), complex.
-    powers: (..., 2) in W.
-    noise: in W.
+    Returns:
+        A named tuple of `strength` (..., 2), which is A_k; `separability` (...), which is 1 - |rho|^2; and `rates`
+            (..., 2) in bit/s/Hz.
     """
     require(channel.shape[-2] == 2, f"the decomposition holds for 2 users, not {channel.shape[-2]}")
     strength = squared_magnitude(channel).sum(-1)
@@ -80,9 +83,7 @@ def _first_nulls(array: PlanarArray) -> list[float]:
 def threshold_angle(array: PlanarArray) -> float:
     """Proposition 1: the least angle in radians between two users at which a pose can make them orthogonal.
 
-    It is infinite if there is no such angle.
-
-    array: a `Scenario.array` that is one uniform grid.
+    It is infinite if there is no such angle. `array` is a `Scenario.array` that is one uniform grid.
     """
     null = min(_first_nulls(array))
     return 2 * math.asin(null / 2) if null <= 2 else math.inf
@@ -93,9 +94,10 @@ def phase_correlation(array: PlanarArray, pose: Tensor, directions: Tensor) -> T
 
     It is that of isotropic elements, and by Corollary 1 also that of elements with one common boresight.
 
-    array: a `Scenario.array` that is one uniform grid.
-    pose: (..., 3, 3), from local to global.
-    directions: (..., 2, 3), global unit vectors from the array's centre to the two users.
+    Args:
+        array: a `Scenario.array` that is one uniform grid.
+        pose: (..., 3, 3), from local to global.
+        directions: (..., 2, 3), global unit vectors from the array's centre to the two users.
     """
     difference = ((directions[..., 1:, :] - directions[..., :1, :]) @ pose).squeeze(-2)
     return _array_factor(array, difference[..., 0], difference[..., 1])
@@ -115,20 +117,19 @@ def _array_factor(array: PlanarArray, along_x: Tensor, along_y: Tensor) -> Tenso
 def common_boresight_strength(array: PlanarArray, pose: Tensor, boresight: Tensor, users: Tensor) -> Tensor:
     """Corollary 1: each user's channel strength A_k (..., K), a linear gain, if all elements have one boresight.
 
-    array: a `Scenario.array` of one panel with cosine elements.
-    pose: (..., 3, 3), from local to global.
-    boresight: (..., 3), a local unit vector.
-    users: (..., K, 3), global positions in metres.
+    Args:
+        array: a `Scenario.array` of one panel with cosine elements.
+        pose: (..., 3, 3), from local to global.
+        boresight: (..., 3), a local unit vector.
+        users: (..., K, 3), global positions in metres.
     """
     require(array.panels == 1, "Corollary 1 holds for one panel")
     require(array.has_paper_elements, "Corollary 1 holds for cosine elements with matched polarization")
     assert isinstance(array.pattern, CosinePattern)
     offsets = users - array.centre.to(users)
     cosine = (unit(offsets) @ pose * boresight.unsqueeze(-2)).sum(-1)
-    return (
-        array.elements
-        * (array.pattern.amplitude(cosine) * array.wavelength / (4 * math.pi * offsets.norm(dim=-1))) ** 2
-    )
+    amplitude = array.pattern.amplitude(cosine) * array.wavelength / (4 * math.pi * offsets.norm(dim=-1))
+    return array.elements * amplitude**2
 
 
 def _user_plane(directions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -139,12 +140,12 @@ def _user_plane(directions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     total, difference = directions.sum(-2), directions[..., 1, :] - directions[..., 0, :]
     separation = 2 * torch.atan2(difference.norm(dim=-1), total.norm(dim=-1))
     near = (separation < math.pi / 2).unsqueeze(-1)
-    sure, other = unit(torch.where(near, total, difference)), torch.where(near, difference, total)
-    other = other - sure * (other * sure).sum(-1, keepdim=True)
-    other = torch.where(
-        other.norm(dim=-1, keepdim=True) > 100 * torch.finfo(other.dtype).eps, unit(other), perpendicular(sure)
-    )
-    return torch.where(near, sure, other), torch.where(near, other, sure), separation
+    longer = unit(torch.where(near, total, difference))
+    shorter = torch.where(near, difference, total)
+    shorter = shorter - longer * (shorter * longer).sum(-1, keepdim=True)
+    defined = shorter.norm(dim=-1, keepdim=True) > 100 * torch.finfo(shorter.dtype).eps
+    shorter = torch.where(defined, unit(shorter), perpendicular(longer))
+    return torch.where(near, longer, shorter), torch.where(near, shorter, longer), separation
 
 
 def _maximize(score: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, points: int) -> Tensor:
@@ -163,12 +164,8 @@ def best_roll(array: PlanarArray, projection: Tensor, points: int = 33) -> Tenso
     """The roll psi (...) of least phase correlation, given the length (...) of d_2 - d_1 in the array's plane."""
     null_x, null_y = _first_nulls(array)
     reach = projection.unsqueeze(-1)
-    searched = _maximize(
-        lambda roll: -_array_factor(array, reach * roll.cos(), reach * roll.sin()),
-        torch.zeros_like(projection),
-        torch.full_like(projection, math.pi / 2),
-        points,
-    )
+    low, high = torch.zeros_like(projection), torch.full_like(projection, math.pi / 2)
+    searched = _maximize(lambda roll: -_array_factor(array, reach * roll.cos(), reach * roll.sin()), low, high, points)
     on_y = torch.where(projection >= null_y, (null_y / projection).clamp_max(1).asin(), searched)
     return torch.where(projection >= null_x, (null_x / projection).clamp_max(1).acos(), on_y)
 
@@ -191,9 +188,10 @@ def orthogonalizing_pose(array: PlanarArray, directions: Tensor, points: int = 3
 
     The correlation is 0 if the users are at least `threshold_angle` apart.
 
-    array: a `Scenario.array` that is one uniform grid.
-    directions: (..., 2, 3), global unit vectors from the array's centre to the two users.
-    points: the size of the grid on which the roll is searched.
+    Args:
+        array: a `Scenario.array` that is one uniform grid.
+        directions: (..., 2, 3), global unit vectors from the array's centre to the two users.
+        points: the size of the grid on which the roll is searched.
     """
     length = tilt_range(directions)[1]
     return tilted_pose(directions, torch.zeros_like(length), best_roll(array, length, points))
@@ -202,11 +200,12 @@ def orthogonalizing_pose(array: PlanarArray, directions: Tensor, points: int = 3
 def directional_pose(array: PlanarArray, directions: Tensor, snr: Tensor, weights: Tensor, points: int = 33) -> Tensor:
     """The pose (..., 3, 3) of section III-C: the tilt that best trades gain against separation, and its best roll.
 
-    array: a `Scenario.array` that is one uniform grid.
-    directions: (..., 2, 3), global unit vectors from the array's centre to the two users.
-    snr: (..., 2), linear: P_k beta_0 / (sigma^2 l_k^2) in the paper.
-    weights: (..., 2), those of the users' rates.
-    points: the size of each search grid.
+    Args:
+        array: a `Scenario.array` that is one uniform grid.
+        directions: (..., 2, 3), global unit vectors from the array's centre to the two users.
+        snr: (..., 2), linear: P_k beta_0 / (sigma^2 l_k^2) in the paper.
+        weights: (..., 2), those of the users' rates.
+        points: the size of each search grid.
     """
     limit, length = tilt_range(directions)
     half = (_user_plane(directions)[2] / 2).unsqueeze(-1)
@@ -221,17 +220,18 @@ def directional_pose(array: PlanarArray, directions: Tensor, snr: Tensor, weight
         # While the cap reaches both users the score is flat; the bisector then wins the tie.
         return (weights.unsqueeze(-2) * rates).sum(-1) / weights.sum(-1, keepdim=True) - 1e-9 * tilt.abs()
 
-    tilt = _maximize(score, -limit, limit, points | 1)
+    tilt = _maximize(score, -limit, limit, points | 1)  # An odd grid holds the tilt 0.
     return tilted_pose(directions, tilt, best_roll(array, length * tilt.cos(), points))
 
 
 def participation_boresights(array: PlanarArray, pose: Tensor, directions: Tensor, weights: Tensor) -> Tensor:
     """Local boresights (..., M, 3), each aimed at the two users by that element's part in their phase-only ZF beams.
 
-    array: a `Scenario.array`.
-    pose: (..., 3, 3), from local to global.
-    directions: (..., 2, 3), global unit vectors from the array's centre to the two users.
-    weights: (..., 2), those of the users' rates.
+    Args:
+        array: a `Scenario.array`.
+        pose: (..., 3, 3), from local to global.
+        directions: (..., 2, 3), global unit vectors from the array's centre to the two users.
+        weights: (..., 2), those of the users' rates.
     """
     local = directions @ pose
     phase = array.wavenumber * local @ array.element_positions.to(local).T
