@@ -65,19 +65,24 @@ def lbfgs_pass(
     losses: np.ndarray,
     gradients: np.ndarray,
 ) -> None:
-    """Judges each row's trial by its loss and Euclidean gradient, and writes the next one in its place.
+    """Accepts or rejects each row's trial by its loss and Euclidean gradient, and writes the next one in its place.
 
-    newest: the place of this pass's pair. If the trials are the starting points, it is -1 less that of the last pair.
-    segments: (variables, 3): a kind, and where its coordinates start and stop.
-    coordinates: (4, n): a box's sides or a cap's sine and cosine, then the first inverse Hessian and its inverse.
+    `newest` is the place of this pass's pair; if the trials are the starting points, it is -1 less that of the last.
+    Each row of `segments` (variables, 3) holds a kind, and where its coordinates start and stop. `coordinates` (4, n)
+    holds a box's sides or a cap's sine and cosine, then the first inverse Hessian and its inverse.
     """
     tolerance, max_step, rim, armijo, patience, least_cosine, least_sy = constants[:7]
     step_growth, step_shrink, least_step, curvature_growth = constants[7:]
-    size, history, zero = trials.shape[1], state.shape[1] - RHO, zero_like(trials)
-    begins, newest = newest < 0, max(newest, -1 - newest)
+    size = trials.shape[1]
+    history = state.shape[1] - RHO
+    zero = zero_like(trials)
+    begins = newest < 0
+    newest = max(newest, -1 - newest)
     normals, direction, alphas = scratch(size, trials), scratch(size, trials), scratch(history, trials)
     for block in range(first, last):
-        own, value, reached = vectors[block], load(state, (block, VALUE)), load(losses, (block,))
+        own = vectors[block]
+        value = load(state, (block, VALUE))
+        reached = load(losses, (block,))
         step, stalls = load(state, (block, SIZE)), load(state, (block, STALLS))
         # A gradient that is not finite spoils the loss too, which rejects the trial.
         reached += 0 * _inner(gradients, block, gradients, block)
@@ -96,10 +101,8 @@ def lbfgs_pass(
                 x, g = load_vector(trials, block, entry), load_vector(gradients, block, entry)
                 across = sqrt(x[0] * x[0] + x[1] * x[1] + 1e-30)
                 lean = x[2] / across
-                outward, on_rim = (
-                    (x[0] * lean, x[1] * lean, -across),
-                    x[2] * coordinates[0, entry] - across * coordinates[1, entry] < rim,
-                )
+                outward = (x[0] * lean, x[1] * lean, -across)
+                on_rim = x[2] * coordinates[0, entry] - across * coordinates[1, entry] < rim
                 normal = times(where(on_rim & (dot(outward, g) < 0), zero + 1, 0.0), outward)
                 store_vector(normals, 0, entry, normal)
                 store_vector(gradients, block, entry, plus(plus(g, -dot(x, g), x), -dot(normal, g), normal))
@@ -111,7 +114,8 @@ def lbfgs_pass(
 
         stalled = absolute(value - reached) < tolerance
         if begins:
-            accepted, step, stalls = zero < 1, where(stalled, step, 1.0), where(stalled, stalls, 0.0)
+            accepted = zero < 1
+            step, stalls = where(stalled, step, 1.0), where(stalled, stalls, 0.0)
         else:
             active = (stalls < patience) & (absolute(value) < math.inf)
             accepted = active & finite & ~(reached > value - armijo * at_least(-load(state, (block, PROMISE)), 0.0))
@@ -122,16 +126,11 @@ def lbfgs_pass(
                 store(own, (PAIRS + 2 * newest, entry), s)
                 store(own, (PAIRS + 2 * newest + 1, entry), y)
                 sy, yy, ss = sy + s * y, yy + y * y * coordinates[2, entry], ss + s * s * coordinates[3, entry]
-            convex, curvature = (
-                active & finite & (sy > least_cosine * sqrt(yy * ss) + least_sy),
-                load(state, (block, CURVATURE)),
-            )
+            convex = active & finite & (sy > least_cosine * sqrt(yy * ss) + least_sy)
+            curvature = load(state, (block, CURVATURE))
             store(state, (block, RHO + newest), where(convex, 1 / sy, 0.0))
-            store(
-                state,
-                (block, CURVATURE),
-                where(convex, sy / yy, where(accepted, curvature * curvature_growth, curvature)),
-            )
+            curvature = where(accepted, curvature * curvature_growth, curvature)
+            store(state, (block, CURVATURE), where(convex, sy / yy, curvature))
             stalls = where(active, where(stalled | (step < least_step), stalls + 1, 0.0), stalls)
             step = where(accepted, -at_least(-step_growth * step, -1.0), where(active, step * step_shrink, step))
         value = where(accepted, reached, value)
@@ -151,22 +150,15 @@ def lbfgs_pass(
             alpha = load(state, (block, RHO + pair)) * _inner(own, PAIRS + 2 * pair, direction, 0)
             store(alphas, (0, pair), alpha)
             for entry in range(size):
-                store(
-                    direction,
-                    (0, entry),
-                    load(direction, (0, entry)) - alpha * load(own, (PAIRS + 2 * pair + 1, entry)),
-                )
+                y = load(own, (PAIRS + 2 * pair + 1, entry))
+                store(direction, (0, entry), load(direction, (0, entry)) - alpha * y)
         for entry in range(size):
-            store(
-                direction,
-                (0, entry),
-                load(direction, (0, entry)) * (load(state, (block, CURVATURE)) * coordinates[2, entry]),
-            )
+            inverse_hessian = load(state, (block, CURVATURE)) * coordinates[2, entry]
+            store(direction, (0, entry), load(direction, (0, entry)) * inverse_hessian)
         for age in range(history - 1, -1, -1):
             pair = (newest - age) % history
-            alpha = load(alphas, (0, pair)) - load(state, (block, RHO + pair)) * _inner(
-                own, PAIRS + 2 * pair + 1, direction, 0
-            )
+            beta = load(state, (block, RHO + pair)) * _inner(own, PAIRS + 2 * pair + 1, direction, 0)
+            alpha = load(alphas, (0, pair)) - beta
             for entry in range(size):
                 store(direction, (0, entry), load(direction, (0, entry)) + alpha * load(own, (PAIRS + 2 * pair, entry)))
 
@@ -177,13 +169,14 @@ def lbfgs_pass(
                 store_vector(direction, 0, entry, plus(move, -dot(normal, move), normal))
             for entry in range(start, stop if kind == BOX else 0):
                 store(direction, (0, entry), load(direction, (0, entry)) * (1 - load(own, (NORMALS, entry))))
-        longest, promise = zero + max_step, _inner(own, GRADIENT, direction, 0)
+        longest = zero + max_step
+        change = _inner(own, GRADIENT, direction, 0)
         for entry in range(size):
-            longest = where(
-                absolute(load(direction, (0, entry))) > longest, absolute(load(direction, (0, entry))), longest
-            )
-        moves, factor = (stalls < patience) & (absolute(value + promise) < math.inf), step * max_step / longest
-        store(state, (block, PROMISE), promise * factor)
+            length = absolute(load(direction, (0, entry)))
+            longest = where(length > longest, length, longest)
+        moves = (stalls < patience) & (absolute(value + change) < math.inf)
+        factor = step * max_step / longest
+        store(state, (block, PROMISE), change * factor)
         for entry in range(size):
             store(direction, (0, entry), where(moves, load(direction, (0, entry)) * factor, 0.0))
             store(trials, (block, entry), load(own, (POINT, entry)) + load(direction, (0, entry)))
@@ -209,15 +202,10 @@ def lbfgs_pass(
                 x = load_vector(trials, block, entry)
                 across = x[0] * x[0] + x[1] * x[1] + 1e-30
                 inside = ~(x[2] < 0) & ~(across * coordinates[1, entry] ** 2 > x[2] * x[2] * coordinates[0, entry] ** 2)
-                scale = where(inside, zero + 1, coordinates[0, entry]) / sqrt(
-                    where(inside, across + x[2] * x[2], across)
-                )
-                store_vector(
-                    trials,
-                    block,
-                    entry,
-                    (x[0] * scale, x[1] * scale, where(inside, x[2] * scale, coordinates[1, entry])),
-                )
+                length = sqrt(where(inside, across + x[2] * x[2], across))
+                scale = where(inside, zero + 1, coordinates[0, entry]) / length
+                height = where(inside, x[2] * scale, coordinates[1, entry])
+                store_vector(trials, block, entry, (x[0] * scale, x[1] * scale, height))
             for entry in range(start, stop if kind == BOX else 0):
                 place = at_least(load(trials, (block, entry)), coordinates[0, entry])
                 store(trials, (block, entry), -at_least(-place, -coordinates[1, entry]))

@@ -39,12 +39,12 @@ def invert(matrices: np.ndarray, b: int, size: int, per_pivots: np.ndarray, pivo
 def multiply(result: Place, left: Place, right: Place, rows: int, inner: int, columns: int, adjoint: bool) -> None:
     """result = left @ right, or left @ right^H with `adjoint`."""
     (out, out_block, out_first), (a, a_block, a_first), (b, b_block, b_first) = result, left, right
-    zero = zero_like(out)
     for i in range(rows):
         for j in range(columns):
-            real_real, imag_imag, real_imag, imag_real = zero, zero, zero, zero
+            real_real = imag_imag = real_imag = imag_real = zero_like(out)
             for k in range(inner):
-                p, q = a_first + 2 * (i * inner + k), b_first + 2 * (j * inner + k if adjoint else k * columns + j)
+                p = a_first + 2 * (i * inner + k)
+                q = b_first + 2 * (j * inner + k if adjoint else k * columns + j)
                 real_real += load(a, (a_block, p)) * load(b, (b_block, q))
                 imag_imag += load(a, (a_block, p + 1)) * load(b, (b_block, q + 1))
                 real_imag += load(a, (a_block, p)) * load(b, (b_block, q + 1))

@@ -24,10 +24,10 @@ _TOP = np.int64(0)
 
 
 class PrecodedRates:
-    """The rates of `blocks` of lanes, and then their gradient.
+    """The rates of blocks of lanes, and then their gradient.
 
-    shares: (blocks, K, 16), each user's part of the power limit, before a downlink divides it among its streams.
-    snr: power / noise. zf_loading: the loading of the users' correlations whose limit is zero forcing.
+    `shares` (blocks, K, 16) are each user's part of the power limit, before a downlink divides it among its streams.
+    `snr` is power / noise, and `zf_loading` the loading of the users' correlations whose limit is zero forcing.
     """
 
     def __init__(
@@ -36,32 +36,34 @@ class PrecodedRates:
         blocks, users, _ = shares.shape
         # A weaker user counts as not reached, so that the squares below stay in range.
         numbers = np.array([snr, zf_loading, np.finfo(shares.dtype).tiny ** (1 / 3)], float)
-        self._head = (blocks, 24 * WIDTH * users * users * elements, _KINDS[precoder], uplink, numbers)
-        self._shares, self._vectors = shares, empty_lanes(shares.dtype, blocks, 5 * users)
+        self._arguments = (blocks, 24 * WIDTH * users * users * elements, _KINDS[precoder], uplink, numbers)
+        self._shares = shares
+        self._vectors = empty_lanes(shares.dtype, blocks, 5 * users)
         self._matrices = empty_lanes(shares.dtype, blocks, 6 * users * users)
 
     def forward(self, channel: np.ndarray) -> np.ndarray:
         """(blocks, K, 16), from the `channel` (blocks, K M 2, 16)."""
-        _forward(*self._head, channel, self._shares, self._matrices, self._vectors)
+        _forward(*self._arguments, channel, self._shares, self._matrices, self._vectors)
         signal, rest = np.split(self._vectors, 5, 1)[_SIGNAL:]
         with np.errstate(invalid="ignore"):
             return np.log1p(signal / rest) / math.log(2)
 
     def backward(self, grad_rates: np.ndarray, channel: np.ndarray) -> None:
         """Replaces the `channel` by its gradient."""
-        _backward(*self._head, channel, grad_rates, self._matrices, self._vectors)
+        _backward(*self._arguments, channel, grad_rates, self._matrices, self._vectors)
 
 
 @inline
 def _gain(matrices: np.ndarray, vectors: np.ndarray, b: int, users: int, i: int, k: int) -> Number:
     """The power gain from the unit beam k to user i."""
-    entry, scale = 2 * (2 * users * users + i * users + k), load(vectors, (b, _SCALE * users + i))
+    entry = 2 * (2 * users * users + i * users + k)
+    scale = load(vectors, (b, _SCALE * users + i))
     real, imag = load(matrices, (b, entry)), load(matrices, (b, entry + 1))
-    return (real * real + imag * imag) * load(vectors, (b, _PER_LENGTH * users + k)) * _or_zero(scale * scale)
+    return (real * real + imag * imag) * load(vectors, (b, _PER_LENGTH * users + k)) * _reciprocal(scale * scale)
 
 
 @inline
-def _or_zero(x: Number) -> Number:
+def _reciprocal(x: Number) -> Number:
     """1 / x, or 0 for 0."""
     return where(x > 0, 1 / x, 0.0)
 
@@ -79,8 +81,11 @@ def _forward(
     vectors: np.ndarray,
 ) -> None:
     """`matrices` gets C, G and T."""
-    users, zero, (snr, zf_loading, weakest) = shares.shape[1], zero_like(h), numbers
-    size, pivots = 2 * users * users, scratch(users, h)
+    snr, zf_loading, weakest = numbers
+    users = shares.shape[1]
+    zero = zero_like(h)
+    size = 2 * users * users
+    pivots = scratch(users, h)
     for b in range(first, last):
         multiply((matrices, b, size), (h, b, _TOP), (h, b, _TOP), users, h.shape[1] // (2 * users), users, np.True_)
         count = zero
@@ -89,8 +94,10 @@ def _forward(
             store(vectors, (b, _POWER * users + k), share)
             count += where(share > 0, zero + 1, 0.0)
         for k in range(users):
-            power = load(vectors, (b, _POWER * users + k)) * (zero + 1 if uplink else _or_zero(count))
-            loaded = snr * load(matrices, (b, size + 2 * k * (users + 1))) + (_or_zero(power) if kind == _RZF else zero)
+            power = load(vectors, (b, _POWER * users + k)) * (zero + 1 if uplink else _reciprocal(count))
+            loaded = snr * load(matrices, (b, size + 2 * k * (users + 1))) + (
+                _reciprocal(power) if kind == _RZF else zero
+            )
             store(vectors, (b, _POWER * users + k), power)
             store(vectors, (b, _SCALE * users + k), where(power > 0, 1 / sqrt(loaded), 0.0))
         for i in range(users):
@@ -109,7 +116,7 @@ def _forward(
             for entry in range(2 * k, size, 2 * users):
                 length += load(matrices, (b, entry)) * load(matrices, (b, 2 * size + entry))
                 length += load(matrices, (b, entry + 1)) * load(matrices, (b, 2 * size + entry + 1))
-            store(vectors, (b, _PER_LENGTH * users + k), _or_zero(length))
+            store(vectors, (b, _PER_LENGTH * users + k), _reciprocal(length))
         for k in range(users):
             rest = zero + 1
             for i in range(users):
@@ -134,21 +141,27 @@ def _backward(
     vectors: np.ndarray,
 ) -> None:
     """With X the gradient by T and Y that by C, the one by G is (X - C Y) C."""
-    users, zero, (snr, zf_loading, _) = grad_rates.shape[1], zero_like(h), numbers
+    snr, zf_loading, _ = numbers
+    users = grad_rates.shape[1]
+    zero = zero_like(h)
     size, elements = 2 * users * users, h.shape[1] // (2 * users)
     x, y, z, old = scratch(size, h), scratch(size, h), scratch(size, h), scratch(h.shape[1], h)
     by_lengths = scratch(users, h)
     for b in range(first, last):
         for k in range(users):
-            by_length, per_length = zero, load(vectors, (b, _PER_LENGTH * users + k))
+            by_length = zero
+            per_length = load(vectors, (b, _PER_LENGTH * users + k))
             for i in range(users):
-                hearer, sender = (k, i) if uplink else (i, k)
-                signal, rest = load(vectors, (b, _SIGNAL * users + hearer)), load(vectors, (b, _REST * users + hearer))
-                by_gain = load(grad_rates, (b, hearer)) * load(vectors, (b, _POWER * users + sender))
+                receiver, sender = (k, i) if uplink else (i, k)
+                signal, rest = (
+                    load(vectors, (b, _SIGNAL * users + receiver)),
+                    load(vectors, (b, _REST * users + receiver)),
+                )
+                by_gain = load(grad_rates, (b, receiver)) * load(vectors, (b, _POWER * users + sender))
                 by_gain *= (zero + 1 if i == k else -signal / rest) / (math.log(2) * (signal + rest))
                 by_length -= by_gain * _gain(matrices, vectors, b, users, i, k) * per_length
                 scale = load(vectors, (b, _SCALE * users + i))
-                factor = 2 * by_gain * per_length * _or_zero(scale * scale)
+                factor = 2 * by_gain * per_length * _reciprocal(scale * scale)
                 for entry in range(2 * (i * users + k), 2 * (i * users + k) + 2):
                     store(x, (0, entry), factor * load(matrices, (b, 2 * size + entry)))
             store(by_lengths, (0, k), by_length)
