@@ -18,10 +18,13 @@ _DROPS, _EFFORT = 3, 0.1
 def check(scenario: Scenario, method: Any = None, *, formulation: Any = None, gradients: bool = True) -> None:
     """Tests your own objects on the first drops of `scenario`, and raises an `InputError` that names the first fault.
 
-    It tests the scenario's channel, its variables and the `formulation`: their shapes, their constraints, that drops
-    do not affect each other, and that they can be sent to a worker. A `method` is run at a low effort, and judged.
+    It tests shapes, constraints, that drops do not affect each other, and that the objects can be sent to a worker.
 
-    gradients: whether to compare every gradient with finite differences.
+    Args:
+        scenario: Its channel and its variables are tested.
+        method: Your method. It is run at a low effort, and its result is checked.
+        formulation: Your formulation.
+        gradients: Whether to compare every gradient with finite differences.
     """
     few = scenario[:_DROPS] if isinstance(scenario, Scenario) else scenario
     plan = make_plan(few, method or "random", formulation=formulation, effort=_EFFORT, device="cpu")

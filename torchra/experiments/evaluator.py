@@ -1,4 +1,4 @@
-"""A saved design, judged again: from its files, on other drops, or with imperfect motors."""
+"""A saved design, evaluated again: from its files, on other drops, or with imperfect motors."""
 
 import math
 import warnings
@@ -32,12 +32,16 @@ _OWN = ("method", "formulation", "objective", "options")
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """built: the design as it would perform. ideal: the same with exact motors. per_drop: with nothing shared.
+    """A saved design as it would perform, and what it is compared with.
 
-    `designed` has the run's own method's beamformers; under motor errors, `built` and `ideal` have those of search.
-    `per_drop` is None if it would be the same. `saved_error` is the largest difference between a saved WSR and the
-    recomputed one, and None on other drops. `kept` names the variables that have the run's values. `broken` counts the
-    drops in which a random error breaks a constraint, by its key.
+    Attributes:
+        built: The design with real motors. Under motor errors, it and `ideal` have the beamformers of search.
+        ideal: The same with exact motors.
+        designed: The design with the beamformers of the run's own method.
+        per_drop: The design with nothing shared; None if it would be the same.
+        saved_error: The largest difference between a saved WSR and the recomputed one; None on other drops.
+        kept: The names of the variables that have the run's values.
+        broken: The number of drops in which a random error breaks a constraint, by its key.
     """
 
     built: Solution
@@ -52,10 +56,13 @@ class Evaluation:
 class Evaluator:
     """Checks its arguments when it is made; `run` does the work.
 
-    scenario: other drops or hardware; see `kept_variables`. The rest is optimized as the run did.
-    step, error: the motors' resolution and RMS pointing error in radians; `seed` draws the errors.
-    position_error: the RMS error of each element's position, in metres.
-    own: the run's own Python objects, by the names of the arguments of `solve`.
+    Args:
+        scenario: Other drops or hardware; see `kept_variables`. The rest is optimized as the run did.
+        step: The motors' resolution in radians.
+        error: The RMS pointing error in radians.
+        position_error: The RMS error of each element's position, in metres.
+        seed: Draws the errors.
+        own: The run's own Python objects, by the names of the arguments of `solve`.
     """
 
     def __init__(

@@ -28,17 +28,19 @@ _PER_DROP = ("user_positions", "user_directions", "weights", "present", "drop_nu
 class Batch:
     """D drops of K users, ready to compute with. `Scenario.batch` makes one.
 
-    element_positions: (M, 3) in metres, local to each panel.
-    user_positions: (D, K, 3) global, in metres. Padding repeats a user that is present.
-    user_directions: (D, K, 3) unit vectors from the array's centre; zero for padding.
-    weights: (D, K); zero for padding.
-    present: (D, K), False for padding.
-    drop_numbers: (D,), each row's number in its scenario.
-    power: the limit in W over the whole band; in the uplink, each user's. noise: in W, on one subcarrier.
-    band: with several subcarriers, channels and beamformers have their axis N after the drops.
-    link: its `name` is "downlink" or "uplink".
-    variables: the parts of the geometry, by name.
-    data: what the channel model's `prepare` gave, with one row per drop.
+    Attributes:
+        element_positions: (M, 3) in metres, local to each panel.
+        user_positions: (D, K, 3) global, in metres. Padding repeats a user that is present.
+        user_directions: (D, K, 3) unit vectors from the array's centre; zero for padding.
+        weights: (D, K); zero for padding.
+        present: (D, K), False for padding.
+        drop_numbers: (D,), each row's number in its scenario.
+        power: The limit in W over the whole band; in the uplink, each user's.
+        noise: In W, on one subcarrier.
+        band: With several subcarriers, channels and beamformers have their axis N after the drops.
+        link: Its `name` is "downlink" or "uplink".
+        variables: The parts of the geometry, by name.
+        data: What the channel model's `prepare` gave, with one row per drop.
     """
 
     array: PlanarArray
@@ -64,24 +66,23 @@ class Batch:
 
     @property
     def channel_shape(self) -> tuple[int, ...]:
-        """(D, [N,] K, M)."""
+        """The shape of a channel, `(D, [N,] K, M)`."""
         return (len(self), *self.band.axis, self.weights.shape[1], self.array.elements)
 
     @property
     def frequencies(self) -> Tensor:
-        """Those (N,) of the subcarriers in hertz, in float64."""
+        """The frequencies (N,) of the subcarriers in hertz, in float64."""
         return (self.array.frequency + self.band.offsets).to(self.weights.device)
 
     def channel(self, pose: Tensor, boresights: Tensor, *, analytic: bool = False, **others: Tensor) -> Tensor:
-        """h[k, m] (D, K, M) for `pose` (D, 3, 3) and local `boresights` (D, M, 3); either may be one for all drops.
+        """The channel matrix `(D, [N,] K, M)` of a geometry, in the batch's precision.
 
-        With several panels, `pose` is (D, panels, 3, 3).
-
-        others: the values of any other variables, such as `positions`. Those that are left out do not move.
-        analytic: uses the paper's gradient, which is faster than autograd, but gives first derivatives by
-            `backward` only.
-
-        The result has the batch's precision.
+        Args:
+            pose: `(D, [panels,] 3, 3)`, or one for all drops.
+            boresights: (D, M, 3), local, or one set for all drops.
+            analytic: Whether to use the gradient of the paper's section IV. It is faster than autograd, but gives
+                first derivatives by `backward` only.
+            **others: The values of any other variables, such as `positions`. Those that are left out do not move.
         """
         for name in others:
             if name not in self.variables:
@@ -117,7 +118,7 @@ class Batch:
     def rates(
         self, pose: Tensor, boresights: Tensor, beamformers: Tensor, *, analytic: bool = False, **others: Tensor
     ) -> Tensor:
-        """(D, K) in bit/s/Hz, for complex `beamformers` (D, M, K) in sqrt(W).
+        """The rates (D, K) in bit/s/Hz, for complex `beamformers` (D, M, K) in sqrt(W).
 
         In the uplink, column k is the receiver of user k, and its squared length is that user's power.
         """
@@ -139,20 +140,20 @@ class Batch:
         return pose.contiguous().clone(), boresights.contiguous().clone()
 
     def uniform(self, *shape: int, seed: int = 0, name: str = "") -> Tensor:
-        """Random numbers (D, *shape) from 0 to 1. A drop's depend only on its number, `seed`, `name` and `shape`."""
+        """Random numbers `(D, *shape)` from 0 to 1. A drop's depend only on its number, `seed`, `name` and `shape`."""
         return numbered_uniforms(seed, name, self.drop_numbers.tolist(), shape).to(self.weights)
 
     def complex_gaussian(self, *shape: int, seed: int = 0, name: str = "") -> Tensor:
-        """Circular Gaussian numbers (D, *shape) of power 1, which belong to their drop like those of `uniform`."""
+        """Circular Gaussian numbers `(D, *shape)` of power 1, which belong to their drop like those of `uniform`."""
         parts = to_gaussian(self.uniform(*shape, 2, seed=seed, name=f"gaussian {name}"))
         return torch.view_as_complex(parts * 0.5**0.5)
 
     def path_power(self) -> Tensor:
-        """(D, K): the power gain of all paths from an isotropic element to each user."""
+        """The power gain (D, K) of all paths from an isotropic element to each user."""
         return self._model.path_power(self) if self._path_power is None else self._path_power
 
     def best_snr(self) -> Tensor:
-        """(D,): the SNR of each drop's strongest user at full power, with isotropic elements."""
+        """The SNR (D,) of each drop's strongest user at full power, with isotropic elements."""
         return self.path_power().amax(-1) * (self.array.elements * self.power / self.noise / self.band.subcarriers)
 
     def counted_weights(self) -> Tensor:
@@ -205,7 +206,7 @@ def first_order(batch: Batch) -> Batch:
 
 
 def link_rates(batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor:
-    """(D, K) in bit/s/Hz, if each stream is decoded with all others as noise."""
+    """The rates (D, K) in bit/s/Hz, if each stream is decoded with all others as noise."""
     return batch.band.mean(batch.operations.rates(*batch.link.as_downlink(channel, beamformers), batch.noise))
 
 

@@ -19,7 +19,7 @@ def drop_uniforms(seed: int, stream: str, first_drop: int, shape: tuple[int, ...
 
 
 def numbered_uniforms(seed: int, stream: str, drops: list[int], shape: tuple[int, ...]) -> Tensor:
-    """The numbers (D, *shape) of `drop_uniforms` for any drop numbers."""
+    """The numbers `(D, *shape)` of `drop_uniforms` for any drop numbers."""
     if drops == list(range(drops[0], drops[0] + len(drops))):
         return drop_uniforms(seed, stream, drops[0], (len(drops), *shape))
     return torch.cat([drop_uniforms(seed, stream, drop, (1, *shape)) for drop in drops])

@@ -25,11 +25,13 @@ from torchra.model.geometry.built_in import array_variables
 class Scenario:
     """What `torchra.load_scenario` returns. `len` counts its drops, and a slice picks some.
 
-    power, noise: in W, over the whole band. In the uplink, `power` is each user's limit.
-    visibility: whether every user must lie in front of the array.
-    first_drop: the number of the first drop in the scenario this was sliced from; a drop's random starts follow it.
-    origin: the file it came from, for messages.
-    channel: the model that turns a geometry into the channel matrix.
+    Attributes:
+        power: The limit in W over the whole band; in the uplink, each user's.
+        noise: In W, over the whole band.
+        visibility: Whether every user must lie in front of the array.
+        first_drop: The first drop's number in the scenario that this was sliced from. Random starts follow it.
+        origin: The file that it came from, for messages.
+        channel: The model that turns a geometry into the channel matrix.
     """
 
     array: PlanarArray
@@ -54,12 +56,12 @@ class Scenario:
 
     @property
     def users(self) -> int:
-        """K: the most users in one drop."""
+        """The largest number of users in one drop, K."""
         return self.drops.users.shape[1]
 
     @property
     def terms(self) -> int:
-        """See `drop_terms`."""
+        """The size of the largest tensor of one drop, by which work is cut into chunks."""
         return drop_terms(self.array, self.band, self.users, self.drops.ray_count)
 
     def batch(self, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64) -> Batch:

@@ -37,22 +37,24 @@ class StopReason(IntEnum):
 class Solution:
     """A design for each of D drops, on the CPU. Its rates are recomputed from it in float64.
 
-    pose: (D, 3, 3), or (D, panels, 3, 3) for several, from local to global.
-    boresights: (D, M, 3), local.
-    beamformers: (D, [N,] M, K), complex, in sqrt(W). In the uplink they are receivers, whose lengths give `powers`.
-    variables: the values (D, ...) of any other variables of the geometry, by name.
-    inner_variables: the values (D, ...) of those of your own formulation, by name.
-    objective: (D,), what was maximized. `objective_label` gives its name and unit.
-    rates: (D, K), and wsr: (D,), in bit/s/Hz. Absent users are zeros.
-    log_rate_sum: (D,), proportional fairness: the weighted sum of ln(rate + 1e-12) over users that have a path.
-    present: (D, K), False for absent users.
-    left_out: (D, K), True for users that are present, but have no path or no weight. No objective counts them.
-    hidden: (D, K), True for users behind the plane of every panel.
-    stop_reasons: (D,) `StopReason` codes.
-    scenario: the drops that were solved.
-    settings: the arguments of `torchra.solve` that made it.
-    seconds: the wall time of the optimization.
-    interrupted: whether an observer stopped it; then D counts only the drops that were begun.
+    Attributes:
+        pose: (D, 3, 3), or (D, panels, 3, 3) for several, from local to global.
+        boresights: (D, M, 3), local.
+        beamformers: `(D, [N,] M, K)`, complex, in sqrt(W). In the uplink, receivers whose lengths give `powers`.
+        variables: The values (D, ...) of any other variables of the geometry, by name.
+        inner_variables: The values (D, ...) of the variables of your own formulation, by name.
+        objective: (D,), what was maximized. `objective_label` gives its name and unit.
+        rates: (D, K) in bit/s/Hz. Absent users are zeros.
+        wsr: (D,), the weighted sum rate in bit/s/Hz.
+        log_rate_sum: (D,), proportional fairness: the weighted sum of ln(rate + 1e-12) over users that have a path.
+        present: (D, K), False for absent users.
+        left_out: (D, K), True for users that are present, but have no path or no weight. No objective counts them.
+        hidden: (D, K), True for users behind the plane of every panel.
+        stop_reasons: (D,) `StopReason` codes.
+        scenario: The drops that were solved.
+        settings: The arguments of `torchra.solve` that made it.
+        seconds: The wall time of the optimization.
+        interrupted: Whether an observer stopped it; then D counts only the drops that were begun.
     """
 
     pose: Tensor
@@ -119,7 +121,7 @@ class Solution:
 
     @property
     def powers(self) -> Tensor:
-        """Each stream's power (D, [N,] K) in W."""
+        """Each stream's power `(D, [N,] K)` in W."""
         return stream_powers(self.beamformers)
 
     @property
@@ -139,7 +141,7 @@ class Solution:
 
     @property
     def pose_deg(self) -> Tensor:
-        """Bearing (from +x towards +y, as in 3GPP), downtilt and roll (D, [panels,] 3) in degrees."""
+        """Bearing (from +x towards +y, as in 3GPP), downtilt and roll `(D, [panels,] 3)` in degrees."""
         return pose_to_angles(self.pose).rad2deg()
 
     @property
@@ -154,22 +156,22 @@ class Solution:
 
     @property
     def panel_positions(self) -> Tensor:
-        """The global centre (D, [panels,] 3) of each panel, in metres."""
+        """The global centre `(D, [panels,] 3)` of each panel, in metres."""
         return self.array.centre + self.array.panel_radius * self.pose[..., 2]
 
     @property
     def sionna_orientation(self) -> Tensor:
-        """(D, [panels,] 3) radians: the `orientation` of a Sionna transmitter that carries a whole panel."""
+        """The `orientation` `(D, [panels,] 3)`, in radians, of a Sionna transmitter that carries a whole panel."""
         return pose_to_angles(self.pose)
 
     @property
     def sionna_element_orientations(self) -> Tensor:
-        """(D, M, 3) radians: the `orientation` of a Sionna transmitter that stands for one element."""
+        """The `orientation` (D, M, 3), in radians, of a Sionna transmitter that stands for one element."""
         return element_angles(self.array.element_poses(self.pose), self.boresights)
 
     @property
     def sionna_order(self) -> Tensor:
-        """(M,): `beamformers[:, sionna_order]` has each panel in the order of Sionna's `PlanarArray(My, Mx)`."""
+        """Indices (M,) that put the elements of each panel in the order of Sionna's `PlanarArray(My, Mx)`."""
         array = self.array
         require(
             array.layout_wavelengths is None and torch.equal(self.positions[0], array.element_positions),
@@ -188,11 +190,12 @@ def _roll_summary(roll_deg: Tensor) -> str:
 class Progress:
     """The state of one chunk of drops after an iteration. The tensors have one row per drop, on the solver's device.
 
-    drops: which of the scenario's `total_drops` these are.
-    fraction: how much of the whole solve is done, from 0 to 1.
-    seconds: the wall time spent on this chunk so far.
-    objective: what is maximized. `objective_name` is its name, such as "wsr".
-    fw_gap: the Frank-Wolfe gap of the boresights; 0 if they do not move, and NaN if the model has no gradient.
+    Attributes:
+        drops: Which of the scenario's `total_drops` these are.
+        fraction: How much of the whole solve is done, from 0 to 1.
+        seconds: The wall time spent on this chunk so far.
+        objective: What is maximized. `objective_name` is its name, such as "wsr".
+        fw_gap: The Frank-Wolfe gap of the boresights; 0 if they do not move, and NaN if the model has no gradient.
     """
 
     drops: range

@@ -57,8 +57,10 @@ _MAX_MAT_BYTES = 2**31
 class Run:
     """A saved run. After an interruption, `scenario` holds only the drops that `solution` has.
 
-    scenario, solution: the `Scenario` and the `Solution`, as they were saved.
-    summary: the content of `summary.json`.
+    Attributes:
+        scenario: The `Scenario`, as it was saved.
+        solution: The `Solution`, as it was saved.
+        summary: The content of `summary.json`.
     """
 
     scenario: Scenario
@@ -73,10 +75,12 @@ def save_run(
 
     It writes no picture and no TensorBoard events. Use `torchra.solve(..., out=folder)` to get those too.
 
-    folder: it is created if it does not exist.
-    scenario, solution: a solution of another scenario is refused.
-    force: replaces a finished run in the folder.
-    mat: also writes `solution.mat` for MATLAB.
+    Args:
+        folder: It is created if it does not exist.
+        scenario: The drops that were solved.
+        solution: Their solution. One of another scenario is refused.
+        force: Whether to replace a finished run in the folder.
+        mat: Whether to write `solution.mat` for MATLAB too.
     """
     check_pair(scenario, solution)
     write_run(claim_run_folder(Path(folder), scenario, force=force, mat=mat), scenario, solution, mat=mat)
@@ -170,9 +174,10 @@ def summarize(scenario: Scenario, solution: Solution) -> dict[str, Any]:
 def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None, channel: Any = None) -> Run:
     """Opens a run folder, and returns a `Run` with its scenario, its solution and its summary.
 
-    folder: what `save_run`, `solve` or the command `torchra solve` wrote.
-    pattern: the pattern function again, if the run used one.
-    channel: your own channel model again. Without it the run opens, but its scenario cannot compute channels.
+    Args:
+        folder: What `save_run`, `solve` or the command `torchra solve` wrote.
+        pattern: The pattern function again, if the run used one.
+        channel: Your own channel model again. Without it the run opens, but its scenario cannot compute channels.
     """
     path = Path(folder)
     summary = _read_summary(path)

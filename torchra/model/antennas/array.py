@@ -21,11 +21,12 @@ Point = tuple[float, float, float]
 class PlanarArray:
     """An array and its mount, in metres, hertz and radians. Its tensors are float64, on the CPU.
 
-    layout_wavelengths: one panel's local positions, in place of the grid of `shape` and `spacing_wavelengths`.
-    movable_wavelengths: the width and height of the rectangle in which a panel's elements slide, if they do.
-    panel_radius: element m of panel b is at position + R_b (p_m + panel_radius z).
-    given_panel_angle: the least angle between two panels' normals; None keeps the panels from touching.
-    mount: the limits of each panel's angles.
+    Attributes:
+        layout_wavelengths: One panel's local positions, in place of the grid of `shape` and `spacing_wavelengths`.
+        movable_wavelengths: The width and height of the rectangle in which a panel's elements slide, if they do.
+        panel_radius: Element m of panel b is at `position + R_b (p_m + panel_radius z)`.
+        given_panel_angle: The least angle between two panels' normals; None keeps the panels from touching.
+        mount: The limits of each panel's angles.
     """
 
     frequency: float
@@ -83,7 +84,7 @@ class PlanarArray:
 
     @property
     def layout(self) -> Tensor:
-        """One panel's local positions (M / panels, 3) in wavelengths. In a grid, element m = mx + my * Mx."""
+        """One panel's local positions (M / panels, 3) in wavelengths. In a grid, element `m = mx + my * Mx`."""
         if self.layout_wavelengths is not None:
             return _tensor(self.layout_wavelengths)
         columns, rows = self.shape

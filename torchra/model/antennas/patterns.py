@@ -28,8 +28,9 @@ class CosinePattern:
 
     Call it with unit directions (..., 3) in the element's frame to get linear power gains (...).
 
-    >>> torchra.model.CosinePattern(4)(torch.tensor([0.0, 0.0, 1.0])).round().item()
-    18.0
+    Examples:
+        >>> torchra.model.CosinePattern(4)(torch.tensor([0.0, 0.0, 1.0])).round().item()
+        18.0
     """
 
     directivity: float
@@ -84,7 +85,7 @@ class SoftEdgePattern(CosinePattern):
 
 
 def _power(base: Tensor, exponent: float) -> Tensor:
-    """base ** exponent, by squaring while that is possible: a general power costs ten times as much."""
+    """`base ** exponent`, by squaring while that is possible: a general power costs ten times as much."""
     while exponent > 3 and exponent % 2 == 0:
         base, exponent = base * base, exponent / 2
     return base.pow(exponent)

@@ -40,8 +40,10 @@ def nearest_to_boresight(directions: np.ndarray, tied: np.ndarray) -> tuple[int,
 class TabulatedPattern:
     """Maps directions (..., 3) in the element's frame to power gains (...). `torchra.io.load_pattern` makes one.
 
-    table: (R, C, 1) with sqrt(G), or (R, C, 7) where the real and imaginary parts of the field's x, y and z follow.
-    name: the file that it came from. frequency: in hertz, if the file states one.
+    Args:
+        table: (R, C, 1) with sqrt(G), or (R, C, 7) where the real and imaginary parts of the field's x, y and z follow.
+        name: The file that it came from.
+        frequency: In hertz, if the file states one.
     """
 
     def __init__(self, table: np.ndarray, name: str, frequency: float | None = None) -> None:
@@ -116,7 +118,7 @@ class TabulatedPattern:
 
     @cached_property
     def coefficients(self) -> np.ndarray:
-        """The spline's (R + 3, C + 3, 1 or 7). Those of the cell that begins at (i, j) are [i : i + 4, j : j + 4]."""
+        """The spline's (R + 3, C + 3, 1 or 7). The cell that begins at (i, j) has `[i : i + 4, j : j + 4]`."""
         from scipy.ndimage import spline_filter1d
 
         periodic = spline_filter1d(

@@ -30,7 +30,7 @@ class Band:
         return values.unsqueeze(1) if self.axis else values
 
     def mean(self, values: Tensor) -> Tensor:
-        """(D, ...) from `values` (D, [N,] ...)."""
+        """(D, ...) from `values` `(D, [N,] ...)`."""
         return values.mean(1) if self.axis else values
 
     def delayed(self, gain: Tensor, delay: Tensor) -> Tensor:

@@ -24,13 +24,14 @@ class Channel:
     Row d of the result may depend only on row d of the batch and of the geometry. Solvers repeat and reorder the
     drops, so anything that belongs to a drop must come from the batch: see `prepare`.
 
-    allows_float32: whether `search` may rank its starts in float32, whatever precision was asked for.
+    Attributes:
+        allows_float32: Whether `search` may rank its starts in float32, whatever precision was asked for.
     """
 
     allows_float32 = False
 
     def __call__(self, batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
-        """H (D, [N,] K, M), complex, as an amplitude gain. `geometry` has a value (D, ...) for every variable."""
+        """H `(D, [N,] K, M)`, complex, as an amplitude gain. `geometry` has a value (D, ...) for every variable."""
         raise InputError(f"the channel {object_name(self)} must define __call__(self, batch, geometry)")
 
     def variables(self, batch: "Batch") -> Sequence[Variable]:
@@ -45,7 +46,7 @@ class Channel:
         return {}
 
     def path_power(self, batch: "Batch") -> Tensor:
-        """(D, K): about the power gain from one element to each user. It is 0 only for a user with no path.
+        """About the power gain (D, K) from one element to each user. It is 0 only for a user with no path.
 
         By default it is measured with elements of p = 0, in six poses that face along the axes.
         """

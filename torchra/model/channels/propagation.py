@@ -26,12 +26,14 @@ class Rays:
     The users fall into G groups that each hear their own A / G rays: point sources are one group, since all users
     share the clusters, and traced paths are one group per user unless they are pooled.
 
-    direction: (3, A, D) global unit vectors. The drop axis is last, where the channel's arithmetic needs it.
-    curvature: (A, D), one over the distance to the source in metres; None for plane waves.
-    gain: (D, G, K / G, A / G), complex: from an isotropic element at the centre, along a ray, to a user.
-    gain_h: the same for a horizontally polarized element, where `gain` is for a vertical one; None stands for 0.
-    ratios: (N,) each subcarrier's frequency over the carrier's; None for the narrowband case.
-    band_gain, band_gain_h: (D, N, G, K / G, A / G), the gains at those subcarriers.
+    Attributes:
+        direction: (3, A, D) global unit vectors. The drop axis is last, where the channel's arithmetic needs it.
+        curvature: (A, D), one over the distance to the source in metres; None for plane waves.
+        gain: (D, G, K / G, A / G), complex: from an isotropic element at the centre, along a ray, to a user.
+        gain_h: The same for a horizontally polarized element, where `gain` is for a vertical one; None stands for 0.
+        ratios: (N,), each subcarrier's frequency over the carrier's; None for the narrowband case.
+        band_gain: (D, N, G, K / G, A / G), `gain` at those subcarriers.
+        band_gain_h: The same for `gain_h`.
     """
 
     direction: Tensor
@@ -43,17 +45,17 @@ class Rays:
     band_gain_h: Tensor | None = None
 
     def powers(self) -> Tensor:
-        """(D, K, A / G): the power gain of each ray that a user hears, in both polarizations."""
+        """The power gain (D, K, A / G) of each ray that a user hears, in both polarizations."""
         power = squared_magnitude(self.gain)
         return (power if self.gain_h is None else power + squared_magnitude(self.gain_h)).flatten(1, 2)
 
     def _directions(self) -> Tensor:
-        """(D, K, A / G, 3): the global direction of each ray that a user hears."""
+        """The global direction (D, K, A / G, 3) of each ray that a user hears."""
         grouped = reverse_axes(self.direction).unflatten(1, (self.gain.shape[1], 1, -1))
         return grouped.expand(*self.gain.shape, 3).flatten(1, 2)
 
     def strongest_directions(self) -> Tensor:
-        """(D, K, 3): the global direction of each user's strongest ray."""
+        """The global direction (D, K, 3) of each user's strongest ray."""
         return self._directions().take_along_dim(self.powers().argmax(-1)[..., None, None], 2).squeeze(2)
 
     def aiming_paths(self, user_directions: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,8 +108,9 @@ def _over_band(rays: Rays, array: PlanarArray, band: Band, length: Tensor) -> Ra
 class Drops:
     """D drops of up to K users, in float64 on the CPU.
 
-    users: (D, K, 3) positions in metres; NaN pads a drop with fewer users.
-    weights: (D, K); 0 for padding.
+    Attributes:
+        users: (D, K, 3) positions in metres; NaN pads a drop with fewer users.
+        weights: (D, K); 0 for padding.
     """
 
     users: Tensor
@@ -143,10 +146,11 @@ class Drops:
 class PointSources(Drops):
     """The paper's propagation: a line of sight to each user, and Q clusters that scatter to all of them.
 
-    clusters: (D, Q, 3) positions in metres; NaN pads.
-    cross_sections: (D, Q) in square metres.
-    phases: (D, Q, K) scattering phases in radians.
-    recipe: the settings that drew these drops at random, if any did.
+    Attributes:
+        clusters: (D, Q, 3) positions in metres; NaN pads.
+        cross_sections: (D, Q) in square metres.
+        phases: (D, Q, K) scattering phases in radians.
+        recipe: The settings that drew these drops at random, if any did.
     """
 
     clusters: Tensor
@@ -182,10 +186,11 @@ class PointSources(Drops):
 class PlaneWaves(Drops):
     """Traced propagation: up to L plane waves to each user.
 
-    gain: (D, K, L), complex: the baseband coefficient of an isotropic element at the array's centre; 0 pads.
-    direction: (D, K, L, 3) global unit departure vectors.
-    gain_h: like `gain`, for a field along the global phi-hat, where `gain` is for theta-hat; None if not traced.
-    delay: (D, K, L) in seconds; None if it is not known.
+    Attributes:
+        gain: (D, K, L), complex: the baseband coefficient of an isotropic element at the array's centre; 0 pads.
+        direction: (D, K, L, 3) global unit departure vectors.
+        gain_h: Like `gain`, for a field along the global phi-hat, where `gain` is for theta-hat; None if not traced.
+        delay: (D, K, L) in seconds; None if it is not known.
     """
 
     gain: Tensor

@@ -129,7 +129,7 @@ def _for_each_panel(
 
 
 def sum_of_rays(pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray, positions: Tensor) -> Tensor:
-    """h[k, m] (D, [N,] K, M) for `positions` (M, 3) or (D, M, 3), with the derivatives of autograd."""
+    """The channel `(D, [N,] K, M)` for `positions` (M, 3) or (D, M, 3), with the derivatives of autograd."""
     wave = _wave(pose, rays, array.wavenumber, positions)
     direction = wave.direction.unsqueeze(1)
     if rays.curvature is not None and wave.spreading is not None:
@@ -177,13 +177,13 @@ def _spread(term: Tensor, wave: _Wave) -> Tensor:
 
 
 def _sum_rays(gain: Tensor, terms: Tensor) -> Tensor:
-    """H (D, [N,] K, M) from `gain` (D, [N,] G, K / G, A / G) and complex `terms` ([N,] M, A, D)."""
+    """H `(D, [N,] K, M)` from `gain` `(D, [N,] G, K / G, A / G)` and complex `terms` `([N,] M, A, D)`."""
     by_drop = terms.movedim(-1, 0).mT.contiguous()
     return (gain @ by_drop.unflatten(-2, (gain.shape[-3], -1))).flatten(-3, -2)
 
 
 class _AnalyticChannel(torch.autograd.Function):
-    """The path derivatives of sections IV-B and IV-C, contracted with the gradient that arrives at h."""
+    """The path derivatives of the paper's sections IV-B and IV-C, contracted with the gradient that arrives at h."""
 
     @staticmethod
     def forward(

@@ -19,7 +19,7 @@ def has_angles(variable: Variable) -> bool:
 
 
 def as_parameter(variable: Variable, values: Tensor) -> Tensor:
-    """A trainable tensor with the coordinates of `values` (..., *shape)."""
+    """A trainable tensor with the coordinates of `values` `(..., *shape)`."""
     manifold = variable.manifold
     if has_angles(variable):
         return geoopt.ManifoldParameter(manifold.angles(values), manifold.limits)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def rotation_error(pose: Tensor) -> Tensor:
-    """(...): 0 for a rotation `pose` (..., 3, 3); else the largest error of R^T R = I or of det R = 1."""
+    """The largest error (...) of R^T R = I or of det R = 1, for `pose` (..., 3, 3)."""
     x, y, z = pose.unbind(-1)
     determinant = (torch.linalg.cross(x, y) * z).sum(-1)
     identity = torch.eye(3, dtype=pose.dtype, device=pose.device)
@@ -15,6 +15,6 @@ def rotation_error(pose: Tensor) -> Tensor:
 
 
 def cap_error(boresights: Tensor, max_steer: float) -> Tensor:
-    """(...): the largest error in the length of `boresights` (..., M, 3), or radians by which one leaves its cap."""
+    """The largest error (...) in the length of `boresights` (..., M, 3), or radians by which one leaves its cap."""
     angle = torch.atan2(boresights[..., :2].norm(dim=-1), boresights[..., 2])
     return torch.maximum((boresights.norm(dim=-1) - 1).abs(), angle - min(max_steer, math.pi / 2)).amax(-1)

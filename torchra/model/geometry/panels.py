@@ -88,7 +88,7 @@ class PanelPoses(Rotations):
 
 
 def _equal_groups(paths: Tensor, counted: Tensor, panels: int) -> Tensor:
-    """(D, panels, K): which of the `counted` users (D, K) each panel gets, by the bearings of their `paths`."""
+    """A mask (D, panels, K) of the `counted` users (D, K) that each panel gets, by the bearings of their `paths`."""
     ahead = paths.sum(1, keepdim=True)
     along = (paths[..., :2] * ahead[..., :2]).sum(-1)
     across = torch.linalg.cross(ahead, paths)[..., 2]

@@ -10,7 +10,7 @@ MARGIN = 1e-3
 
 
 def penalty(variable: Variable, batch: Batch, value: Tensor) -> Tensor:
-    """(rows,): the sum of max(constraint + margin, 0)^2."""
+    """The sum of max(constraint + margin, 0)^2 for each row of `value`."""
     excess = variable.constraints(batch, value)
     assert excess is not None
     excess = (excess + MARGIN).relu().reshape(len(value), -1)

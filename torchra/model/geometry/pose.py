@@ -55,7 +55,7 @@ class Rotations(Variable):
         return angles_to_pose(self.manifold.angles(pose)) if isinstance(self.manifold, MountedPoses) else pose
 
     def _starts_near(self, starts: Starts, direction: Tensor) -> Tensor:
-        """Poses (S, D or 1, *shape) that aim within `JITTER` of `direction` (S, D or 1, [panels,] 3), at any roll."""
+        """Poses that aim within `JITTER` of `direction` `(S, D or 1, [panels,] 3)`, at any roll."""
         array, drops = starts.batch.array, direction.shape[1]
         uniform = starts.uniform("pose", *self.shape[:-2], 4)[:, :drops]
         # The offset is never 0, so that a drop with no direction to face still gets a normal.
@@ -142,7 +142,7 @@ def _require_visible(batch: "Batch", found: Tensor, subject: str, cure: str) -> 
 
 
 def mean_paths(batch: "Batch") -> Tensor:
-    """(D, K, 3): the mean of the directions that are worth aiming at for each user, weighted by their power."""
+    """The mean (D, K, 3) of the directions that are worth aiming at for each user, weighted by their power."""
     directions, shares = batch.rays.aiming_paths(batch.user_directions)
     return (directions * shares.unsqueeze(-1)).sum(-2)
 

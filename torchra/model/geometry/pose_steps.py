@@ -29,7 +29,7 @@ def round_poses(array: PlanarArray, pose: Tensor, step: float, visible: Tensor) 
 
     Args:
         array: Gives the mount's limits, and the least angle between panels.
-        pose: (D, [panels,] 3, 3).
+        pose: `(D, [panels,] 3, 3)`.
         step: The motors' resolution.
         visible: (D, K, 3), the directions that must stay in front; zero pads.
     """

@@ -34,11 +34,12 @@ class InfeasibleError(InputError):
 class Starts:
     """What `Variable.sample` knows of the S random starts that are being drawn for each of D drops.
 
-    served: (S, D, K), True for the users that a start means to serve.
-    order: (S, D, K) user numbers, with the served users first.
-    design: the values (S, D or 1, ...) of the variables that are held, or that were drawn before this one.
-    shared: the names of the variables that have one value for all drops.
-    moves: whether any part of the geometry moves.
+    Attributes:
+        served: (S, D, K), True for the users that a start means to serve.
+        order: (S, D, K) user numbers, with the served users first.
+        design: The values (S, D or 1, ...) of the variables that are held, or that were drawn before this one.
+        shared: The names of the variables that have one value for all drops.
+        moves: Whether any part of the geometry moves.
     """
 
     batch: "Batch"
@@ -55,7 +56,7 @@ class Starts:
         return len(self.served)
 
     def uniform(self, name: str, *shape: int) -> Tensor:
-        """Numbers (S, D, *shape) from 0 to 1. They depend only on the seed, on `name` and on the drop's number."""
+        """Numbers `(S, D, *shape)` from 0 to 1. They depend only on the seed, on `name` and on the drop's number."""
         return self.batch.uniform(self.count, *shape, seed=self.seed, name=f"{self.stream} {name}").transpose(0, 1)
 
 
@@ -63,11 +64,12 @@ class Starts:
 class Variable:
     """A real tensor that methods may change. A subclass may add constraints, or know better starts.
 
-    name: its key in a design, and its name in a scheme.
-    initial: its value in one drop while it does not move. Its shape is the variable's.
-    manifold: the geoopt manifold that it lies on; by default any real numbers.
-    step_scale: the size of a useful step. Choose a unit in which this is from about 0.01 to 1.
-    constrained_if_held: whether its constraints must also hold in a scheme that does not move it.
+    Attributes:
+        name: Its key in a design, and its name in a scheme.
+        initial: Its value in one drop while it does not move. Its shape is the variable's.
+        manifold: The geoopt manifold that it lies on; by default any real numbers.
+        step_scale: The size of a useful step. Choose a unit in which this is from about 0.01 to 1.
+        constrained_if_held: Whether its constraints must also hold in a scheme that does not move it.
     """
 
     name: str
@@ -104,7 +106,7 @@ class Variable:
         return True
 
     def unmoved(self, batch: "Batch") -> Tensor:
-        """Its value (D, *shape) in each drop while it does not move."""
+        """Its value `(D, *shape)` in each drop while it does not move."""
         return self.initial.to(batch.weights).expand(len(batch), *self.shape)
 
     def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
@@ -112,7 +114,7 @@ class Variable:
         return design[self.name]
 
     def random(self, starts: Starts) -> Tensor:
-        """Values (S, D, *shape) that know nothing of the users: uniform in a `Box`, else Gaussian about `initial`."""
+        """Values `(S, D, *shape)` that ignore the users: uniform in a `Box`, else Gaussian about `initial`."""
         uniform = starts.uniform(self.name, *self.shape)
         if isinstance(self.manifold, Box):
             inside = torch.lerp(self.manifold.lower.to(uniform), self.manifold.upper.to(uniform), uniform)
@@ -121,7 +123,7 @@ class Variable:
         return self.manifold.projx(self.unmoved(starts.batch) + spread * to_gaussian(uniform))
 
     def sample(self, starts: Starts) -> Tensor:
-        """Starts (S, D, *shape) for a search. If the variable is shared, those of the first drop are used."""
+        """Starts `(S, D, *shape)` for a search. If the variable is shared, those of the first drop are used."""
         return self.random(starts)
 
     def constraints(self, batch: "Batch", value: Tensor) -> Tensor | None:
@@ -133,16 +135,16 @@ class Variable:
         return _Constrained(self.name, self.initial, self.manifold, self.step_scale, base=self, further=constraints)
 
     def violation(self, batch: "Batch", value: Tensor) -> Tensor:
-        """The largest constraint (D,) at `value` (D or 1, *shape), or 0 where all hold."""
+        """The largest constraint (D,) at `value` `(D or 1, *shape)`, or 0 where all hold."""
         excess = self.constraints(batch, value.expand(len(batch), *self.shape))
         return value.new_zeros(len(batch)) if excess is None else excess.reshape(len(batch), -1).amax(-1).clamp_min(0)
 
     def feasible(self, batch: "Batch") -> Tensor:
-        """A value (D, *shape) that is known to meet the constraints. By default the unmoved one."""
+        """A value `(D, *shape)` that is known to meet the constraints. By default the unmoved one."""
         return self.unmoved(batch)
 
     def project(self, batch: "Batch", value: Tensor) -> Tensor:
-        """A value near `value` (D or 1, *shape) that meets the constraints of every drop that it belongs to.
+        """A value near `value` `(D or 1, *shape)` that meets the constraints of every drop that it belongs to.
 
         By default it descends on the violation. Where that fails, it gives `feasible`.
         """

@@ -22,7 +22,7 @@ def front_cosines(pose: Tensor, directions: Tensor) -> Tensor:
 
 
 def hidden_users(pose: Tensor, directions: Tensor) -> Tensor:
-    """(D, K), True for a user behind the plane of every panel of `pose` (D, [panels,] 3, 3) by more than rounding."""
+    """(D, K), True for a user behind the plane of every panel of `pose` `(D, [panels,] 3, 3)` by more than rounding."""
     return (front_cosines(pose.reshape(len(pose), -1, 3, 3), directions.unsqueeze(1)) < -100 * _ROUNDING).all(1)
 
 
