@@ -10,8 +10,6 @@ import torch
 from torch import Tensor
 
 from torchra.manifolds.vectors import pair_distances, perpendicular, unit
-from torchra.model.antennas.aiming import pose_for
-from torchra.model.antennas.array import PlanarArray
 from torchra.model.geometry.angles import angles_to_pose, pose_to_angles
 from torchra.model.geometry.frames import pose_from_normal
 from torchra.model.geometry.pose import Rotations, mean_paths
@@ -30,10 +28,6 @@ _ZIGZAG_TILT = 0.5
 class PanelPoses(Rotations):
     """Rotations (panels, 3, 3). Any two normals are at least the array's `min_panel_angle` apart."""
 
-    @classmethod
-    def of(cls, array: PlanarArray) -> "PanelPoses":
-        return cls("pose", array.start_pose, array.mount.poses(array.start_pose))
-
     def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
         """The users are divided into one group for each panel, which faces their mean path."""
         pose = design["pose"]
@@ -47,7 +41,7 @@ class PanelPoses(Rotations):
             member = cosines == cosines.amax(1, keepdim=True)
         normals = member.to(paths) @ paths
         normals = torch.where(normals.any(-1, keepdim=True), normals, pose[..., 2])
-        return self.project(batch, pose_for(batch.array.pattern, normals, normals.new_tensor(batch.array.roll)))
+        return self._facing(batch, normals)
 
     def sample(self, starts: Starts) -> Tensor:
         batch, panels = starts.batch, self.shape[0]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
@@ -34,15 +34,17 @@ _UNSERVED_WEIGHT = 0.02
 class Rotations(Variable):
     """What the poses of one panel and of several have in common: they lie within the limits of their mount."""
 
+    @classmethod
+    def of(cls, array: PlanarArray, **fields: Any) -> Self:
+        return cls("pose", array.start_pose, array.mount.poses(array.start_pose), **fields)
+
     @property
     def can_move(self) -> bool:
         if not isinstance(self.manifold, MountedPoses):
             return True
         limits = self.manifold.limits
-        return bool((limits.lower < limits.upper).any()) or not self.fits_mount(self.initial)
-
-    def fits_mount(self, pose: Tensor) -> bool:
-        return not isinstance(self.manifold, MountedPoses) or bool((self.manifold.excess(pose) <= FEASIBLE).all())
+        is_within_limits = (self.manifold.excess(self.initial) <= FEASIBLE).all()
+        return bool((limits.lower < limits.upper).any() or not is_within_limits)
 
     def random(self, starts: Starts) -> Tensor:
         """Uniform over all rotations that the mount allows."""
@@ -53,6 +55,10 @@ class Rotations(Variable):
 
     def _within_limits(self, pose: Tensor) -> Tensor:
         return angles_to_pose(self.manifold.angles(pose)) if isinstance(self.manifold, MountedPoses) else pose
+
+    def _facing(self, batch: "Batch", direction: Tensor) -> Tensor:
+        """The feasible pose whose beam is nearest to `direction`, at the array's roll."""
+        return self.project(batch, pose_for(batch.array.pattern, direction, direction.new_tensor(batch.array.roll)))
 
     def _starts_near(self, starts: Starts, direction: Tensor) -> Tensor:
         """Poses that aim within `JITTER` of `direction` `(S, D or 1, [panels,] 3)`, at any roll."""
@@ -79,17 +85,13 @@ class Pose(Rotations):
     # The unmoved array is the benchmark, even where it hides users.
     constrained_if_held = False
 
-    @classmethod
-    def of(cls, array: PlanarArray, visibility: bool) -> "Pose":
-        return cls("pose", array.start_pose, array.mount.poses(array.start_pose), visibility=visibility)
-
     def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
         """The beam faces the mean of the users' strongest paths, at the mount's roll."""
         pose = design["pose"]
         paths = batch.rays.strongest_directions() * (batch.weights > 0).unsqueeze(-1)
         total = paths.reshape(len(pose), -1, 3).sum(1)
         normal = torch.where(total.norm(dim=-1, keepdim=True) > _LEAST_MEAN_LENGTH, unit(total), pose[..., 2])
-        return self.project(batch, pose_for(batch.array.pattern, normal, normal.new_tensor(batch.array.roll)))
+        return self._facing(batch, normal)
 
     def sample(self, starts: Starts) -> Tensor:
         """The normal is near a random mix of the served users' directions, at any roll."""
