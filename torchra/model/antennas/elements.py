@@ -20,12 +20,13 @@ def element_response(
     """
     steer, ray = boresight.unbind(0), direction.unbind(0)
     right, down = _element_axes(*steer)
+    axes = (right, down, steer)
     if vertical is not None and isinstance(pattern, TabulatedPattern) and pattern.has_field:
-        local = torch.stack([_dot(axis, ray) for axis in (right, down, steer)]).movedim(0, -1)
-        field, east = _field(pattern, local).unbind(-1), _cross(vertical.unbind(0), ray)
+        field = _field(pattern, _in_frame(axes, ray)).unbind(-1)
+        east = _cross(vertical.unbind(0), ray)
         scale = _dot(east, east).clamp_min(1e-20).rsqrt()
         theta_part, phi_part = (
-            sum(part * (_dot(axis, hat) * scale) for part, axis in zip(field, (right, down, steer), strict=True))
+            sum(part * (_dot(axis, hat) * scale) for part, axis in zip(field, axes, strict=True))
             for hat in (_cross(east, ray), east)
         )
         assert isinstance(theta_part, Tensor) and isinstance(phi_part, Tensor)
@@ -33,9 +34,7 @@ def element_response(
     if is_cosine(pattern):
         amplitude = pattern.amplitude(_dot(steer, ray))
     else:
-        amplitude = pattern_amplitude(
-            pattern, torch.stack([_dot(axis, ray) for axis in (right, down, steer)]).movedim(0, -1)
-        )
+        amplitude = pattern_amplitude(pattern, _in_frame(axes, ray))
     if vertical is None:
         return amplitude, None
     east = _cross(vertical.unbind(0), ray)
@@ -60,6 +59,10 @@ def _element_axes(x: Tensor, y: Tensor, z: Tensor) -> tuple[Vector, Vector]:
     shrink = -1 / (1 + z)
     mixed = x * y * shrink
     return (1 + x * x * shrink, mixed, -x), (mixed, 1 + y * y * shrink, -y)
+
+
+def _in_frame(axes: tuple[Vector, ...], ray: Vector) -> Tensor:
+    return torch.stack([_dot(axis, ray) for axis in axes]).movedim(0, -1)
 
 
 def _dot(a: Vector, b: Vector) -> Tensor:

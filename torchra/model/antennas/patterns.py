@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchra.errors import require
-from torchra.manifolds.vectors import safe_sqrt, sqrt_or_zero
-from torchra.model.antennas.tabulated import TabulatedPattern
+from torchra.manifolds.vectors import sqrt_or_zero
+from torchra.model.antennas.tabulated import TabulatedPattern, down_and_right
 from torchra.model.arguments import as_tensor
 
 Pattern = Callable[[Tensor], Tensor]
@@ -96,10 +96,7 @@ def tr38901(direction: Tensor) -> Tensor:
 
     It maps a unit `direction` (..., 3) in the element's frame to the linear power gain (...).
     """
-    x, y, z = as_tensor(direction, "direction").unbind(-1)
-    level = x * x + z * z
-    elevation = torch.atan2(y, safe_sqrt(level))
-    azimuth = torch.atan2(x, torch.where(level > 1e-30, z, 1.0))
+    elevation, azimuth = down_and_right(as_tensor(direction, "direction"))
     peak_db, rising_db, most_db = TR38901_DB
     loss_db = (rising_db * (elevation * elevation + azimuth * azimuth)).clamp_max(most_db)
     return torch.exp((peak_db - loss_db) * (math.log(10) / 10))

@@ -31,6 +31,13 @@ def grid_directions(rows: int, columns: int) -> np.ndarray:
     return np.stack([np.cos(down) * np.sin(right), np.sin(down), np.cos(down) * np.cos(right)], -1)
 
 
+def down_and_right(direction: Tensor) -> tuple[Tensor, Tensor]:
+    """How far down and to the right `direction` (..., 3) looks, in radians, with finite derivatives at the poles."""
+    x, y, z = direction.unbind(-1)
+    level = x * x + z * z
+    return torch.atan2(y, safe_sqrt(level)), torch.atan2(x, torch.where(level > 1e-30, z, 1.0))
+
+
 def nearest_to_boresight(directions: np.ndarray, tied: np.ndarray) -> tuple[int, int]:
     """The row and column of the entry of `directions` (R, C, 3) that wins among those marked in `tied` (R, C)."""
     row, column = np.unravel_index(np.where(tied, directions[..., 2], -np.inf).argmax(), tied.shape)
@@ -140,11 +147,9 @@ class TabulatedPattern:
 
     def _interpolate(self, direction: Tensor, channels: slice) -> Tensor:
         rows, columns, _ = self.table.shape
-        x, y, z = direction.unbind(-1)
-        level = x * x + z * z
-        down = (torch.atan2(y, safe_sqrt(level)) / math.pi + 0.5) * (rows - 1)
-        right = (torch.atan2(x, torch.where(level > 1e-30, z, 1.0)) / (2 * math.pi) + 0.5) * columns
-        (row, row_weights), (column, column_weights) = _cell(down, rows - 1), _cell(right, columns - 1)
+        down, right = down_and_right(direction)
+        row, row_weights = _cell((down / math.pi + 0.5) * (rows - 1), rows - 1)
+        column, column_weights = _cell((right / (2 * math.pi) + 0.5) * columns, columns - 1)
         steps = torch.arange(4, device=direction.device)
         index = (row * (columns + 3) + column)[..., None, None] + (steps.unsqueeze(-1) * (columns + 3) + steps)
         by_row = (
