@@ -10,7 +10,7 @@ import torch
 
 from torchra.engine.execute import execute
 from torchra.engine.plan import Plan, make_plan
-from torchra.errors import InputWarning, require, require_choice
+from torchra.errors import InputError, InputWarning, require, require_choice
 from torchra.experiments.kept_geometry import kept_variables
 from torchra.io.runs.run import Run
 from torchra.methods.beamformer_fit import rate
@@ -81,9 +81,8 @@ class Evaluator:
             step == 0 or 1e-8 <= step <= math.pi / 2,
             f"the motor step must be 0, or from 1e-6 to 90 degrees; got {math.degrees(step):g}",
         )
-        require(
-            0 <= error <= math.pi / 4, f"the pointing error must be from 0 to 45 degrees; got {math.degrees(error):g}"
-        )
+        if not 0 <= error <= math.pi / 4:
+            raise InputError(f"the pointing error must be from 0 to 45 degrees; got {math.degrees(error):g}")
         wavelength = run.scenario.array.wavelength
         require(
             0 <= position_error <= wavelength,
@@ -93,12 +92,15 @@ class Evaluator:
         require(seed >= 0, f"seed must be a whole number from 0; got {seed}")
         if scenario is not None and own_channel_name(scenario.channel) is None:
             scenario = replace(scenario, channel=run.scenario.channel)
-        self._saved, self._same_drops = run.solution, scenario is None
+        self._saved = run.solution
+        self._same_drops = scenario is None
         self._scenario = run.scenario if scenario is None else scenario
         self._step, self._error, self._position_error, self._seed = step, error, position_error, seed
         self._refits = bool(step or error or position_error)
         settings: dict[str, Any] = {**run.solution.settings, "device": device, "backend": "auto"}
-        share, scheme, names = settings.pop("share"), settings["scheme"], run.solution.geometry.keys()
+        share = settings.pop("share")
+        scheme = settings["scheme"]
+        names = run.solution.geometry.keys()
         self._moved = moved_by(scheme, names)
         self._shared = shared_by(share, names) & self._moved
         self._fitted = run.scenario
@@ -108,7 +110,7 @@ class Evaluator:
             f"the run's scheme, {scheme}, has no motor whose steps could be rounded; leave out the step",
         )
         solves = bool(share) or scenario is not None
-        settings = _with_own_objects(settings, own or {}, solves=solves, refits=self._refits)
+        settings = _with_own_code(settings, own or {}, solves=solves, refits=self._refits)
         require(
             not position_error or _feels_positions(self._scenario),
             'the channel does not use geometry["positions"], so a position error would have no effect; leave it out',
@@ -123,23 +125,24 @@ class Evaluator:
                 warnings.warn(f"the design with nothing shared is left out: {cause}", InputWarning, stacklevel=2)
         self._rest: Plan | None = None
         if self._shared and scenario is not None and self._kept == self._shared:
-            self._rest = make_plan(
-                scenario, **{**settings, "scheme": as_text(self._moved - self._shared, "scheme")}, given=self._shared
-            )
+            rest = as_text(self._moved - self._shared, "scheme")
+            self._rest = make_plan(scenario, **{**settings, "scheme": rest}, given=self._shared)
         fixed: dict[str, Any] = {"method": "search", "options": {}}
         fixed["scheme"] = "isotropic" if scheme == "isotropic" else "fixed"
         if settings["method"] == "two-user":
             fixed["precoder"] = "optimal"
         # A run that is only recomputed needs the rates, which do not depend on a function of them.
         self._keeps_objective = settings["objective"] == "custom"
-        fixed |= {"objective": "wsr"} if self._keeps_objective else {}
+        if self._keeps_objective:
+            fixed["objective"] = "wsr"
         self._refit = make_plan(self._scenario, **settings | fixed, given=names)
 
     def run(self, watch: Callable[[str], Observer] | None = None) -> Evaluation:
         def solve(stage: str, plan: Plan, start: Values | None = None) -> Solution:
             return execute(self._scenario, plan, watch(stage) if watch else None, start)
 
-        saved, saved_error = self._saved, None
+        saved = self._saved
+        saved_error = None
         per_drop = solve("each drop alone", self._per_drop) if self._per_drop else None
         if self._same_drops:
             ideal = self._recomputed()
@@ -208,16 +211,16 @@ class Evaluator:
 
     @torch.no_grad()
     def _recomputed(self) -> Solution:
-        saved, pieces, device = self._saved, [], self._refit.device
+        saved = self._saved
         scenario = self._scenario.for_scheme(saved.settings["scheme"])
+        design = {**saved.geometry, **saved.inner_variables, "beamformers": saved.beamformers}
+        pieces = []
         for chunk in scenario.chunks():
-            design = {**saved.geometry, **saved.inner_variables, "beamformers": saved.beamformers}
-            problem, rows = self._refit.problem(chunk), scenario.rows_of(chunk)
-            found = rate(problem, {name: values[rows].to(device) for name, values in design.items()})
-            weights, rates = problem.batch.weights, found["rates"]
-            pieces.append(
-                {**found, "wsr": problem.batch.wsr(rates), "log_rate_sum": proportional_fairness(rates, weights)}
-            )
+            problem = self._refit.problem(chunk)
+            rows = scenario.rows_of(chunk)
+            found = rate(problem, {name: values[rows].to(self._refit.device) for name, values in design.items()})
+            log_rate_sum = proportional_fairness(found["rates"], problem.batch.weights)
+            pieces.append({**found, "wsr": problem.batch.wsr(found["rates"]), "log_rate_sum": log_rate_sum})
         fields: dict[str, Any] = {name: torch.cat([piece[name] for piece in pieces]).cpu() for name in pieces[0]}
         if self._keeps_objective:
             del fields["objective"]
@@ -227,7 +230,8 @@ class Evaluator:
 def _require_own_constraints(scenario: Scenario, exact: Values, rounded: Values) -> None:
     """Rounding knows only the built-in constraints, and a user's channel may have added others."""
     for chunk in scenario.chunks():
-        batch, rows = chunk.batch(), scenario.rows_of(chunk)
+        batch = chunk.batch()
+        rows = scenario.rows_of(chunk)
         for name in ("pose", "boresights"):
             before, after = (batch.variables[name].violation(batch, x[name][rows]) for x in (exact, rounded))
             require(
@@ -250,9 +254,7 @@ def _feels_positions(scenario: Scenario) -> bool:
     return not torch.equal(batch.channel_of({}), batch.channel_of({"positions": batch.element_positions + 0.01}))
 
 
-def _with_own_objects(
-    settings: dict[str, Any], own: Mapping[str, Any], *, solves: bool, refits: bool
-) -> dict[str, Any]:
+def _with_own_code(settings: dict[str, Any], own: Mapping[str, Any], *, solves: bool, refits: bool) -> dict[str, Any]:
     """The settings with the user's objects back in place. A name that came from a file is never imported."""
     for name in own:
         require_choice("argument", name, _OWN)

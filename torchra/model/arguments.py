@@ -35,10 +35,8 @@ def available_device(name: torch.device | str | int) -> torch.device:
         raise InputError(f"unknown device '{name}'; use cpu, cuda or cuda:N") from None
     if device.type == "cuda":
         found = torch.cuda.device_count()
-        require(
-            (device.index or 0) < found,
-            f"device {name} is not available: torch finds {found} CUDA GPUs; use device cpu",
-        )
+        if (device.index or 0) >= found:
+            raise InputError(f"device {name} is not available: torch finds {found} CUDA GPUs; use device cpu")
     return device
 
 
@@ -72,7 +70,8 @@ def as_link(channel: Any, beamformers: Any) -> tuple[Tensor, Tensor]:
 
 def as_power(values: Any, channel: Tensor) -> Tensor:
     """The power limit as (..., 1, 1), from one number or from one per drop of `channel` (..., K, M)."""
-    power, drops = _levels(values, "power", channel), channel.shape[:-2]
+    power = _levels(values, "power", channel)
+    drops = channel.shape[:-2]
     if power.numel() == 1:
         return power.reshape(1, 1)
     if power.ndim > 2 and power.shape[-2:] == (1, 1):
@@ -87,7 +86,8 @@ def as_power(values: Any, channel: Tensor) -> Tensor:
 
 def as_noise(values: Any, channel: Tensor) -> Tensor:
     """The noise power as (..., K or 1, 1), from one number or from one per user (..., K) of `channel` (..., K, M)."""
-    noise, users = _levels(values, "noise", channel), channel.shape[:-1]
+    noise = _levels(values, "noise", channel)
+    users = channel.shape[:-1]
     if noise.numel() == 1:
         return noise.reshape(1, 1)
     if noise.ndim > 1 and noise.shape[-1] == 1:
@@ -109,7 +109,8 @@ def as_noise(values: Any, channel: Tensor) -> Tensor:
 
 def as_weights(values: Any, channel: Tensor) -> Tensor:
     """Real weights (..., K) for the users of `channel` (..., K, M); None gives ones."""
-    weights, users = as_tensor(1.0 if values is None else values, "weights", channel.device), channel.shape[:-1]
+    weights = as_tensor(1.0 if values is None else values, "weights", channel.device)
+    users = channel.shape[:-1]
     require(not weights.is_complex(), "weights must be real")
     require(
         _broadcasts(weights.shape, users),

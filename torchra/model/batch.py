@@ -101,7 +101,8 @@ class Batch:
         return checked_call(self._model, self, geometry)
 
     def _per_drop(self, values: Tensor, name: str, shape: tuple[int, ...]) -> Tensor:
-        device, full = self.weights.device, (len(self), *shape)
+        device = self.weights.device
+        full = (len(self), *shape)
         values = as_tensor(values, name, device)
         if (values.shape, values.dtype, values.device) == (full, self.weights.dtype, device):
             return values

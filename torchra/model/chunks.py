@@ -2,8 +2,8 @@
 
 import torch
 
-# What a CPU's cache holds, and what keeps a GPU busy.
-_CPU_TERMS, _GPU_TERMS = 1 << 18, 1 << 23
+_CPU_TERMS = 1 << 18  # What a CPU's cache holds.
+_GPU_TERMS = 1 << 23  # What keeps a GPU busy.
 # Autograd keeps about 32 float64 numbers for each term of a polarized channel.
 _BYTES_PER_TERM = 256
 _CPU_BUDGET = 1 << 29

@@ -33,6 +33,7 @@ def to_gaussian(uniforms: Tensor) -> Tensor:
 
 def random_directions(uniforms: Tensor) -> Tensor:
     """Unit vectors (..., 3), uniform on the sphere, from `uniforms` (..., 2)."""
-    height, turn = 2 * uniforms[..., 0] - 1, 2 * math.pi * uniforms[..., 1]
+    height = 2 * uniforms[..., 0] - 1
+    turn = 2 * math.pi * uniforms[..., 1]
     across = (1 - height * height).sqrt()
     return torch.stack([across * turn.cos(), across * turn.sin(), height], -1)

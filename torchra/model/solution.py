@@ -10,14 +10,15 @@ from torch import Tensor
 
 from torchra.errors import require
 from torchra.model.antennas.array import PlanarArray
+from torchra.model.beamforming.links import stream_powers
+from torchra.model.geometry.angles import boresights_to_pan_tilt, pose_to_angles, sionna_order
+from torchra.model.geometry.frames import element_frames
 from torchra.model.geometry.schemes import moved_by
 from torchra.model.scenario import Scenario
 from torchra.model.statistics import with_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-from torchra.model.beamforming.links import stream_powers
-from torchra.model.geometry.angles import boresights_to_pan_tilt, element_angles, pose_to_angles, sionna_order
 
 WSR_LABEL = "Weighted sum rate (bit/s/Hz)"
 SERVED_RATE = 0.01
@@ -80,9 +81,7 @@ class Solution:
         return len(self.wsr)
 
     def __repr__(self) -> str:
-        settings, interval = self.settings, " (95% interval)" * (len(self) > 1)
-        shared = f", shared {settings['share']}" if settings["share"] else ""
-        drops = f"{len(self):,} drop{'s' * (len(self) > 1)} in {self.seconds:.2f} s on {settings['device']}"
+        interval = " (95% interval)" if len(self) > 1 else ""
         rows = {self.objective_label: with_interval(self.objective.numpy()) + interval}
         rows.setdefault(WSR_LABEL, with_interval(self.wsr.numpy()))
         users = self.present.sum(-1).double().mean()
@@ -92,16 +91,20 @@ class Solution:
             rows["Users with no path or weight"] = f"{int(self.left_out.sum()):,} in all"
         if self.hidden.any():
             rows["Users behind the array"] = f"{int(self.hidden.sum()):,} in all"
-        if "pose" in moved_by(settings["scheme"], self.geometry):
+        if "pose" in moved_by(self.settings["scheme"], self.geometry):
             rows["Roll (degrees)"] = _roll_summary(self.pose_deg[..., 2].abs())
         width = max(map(len, rows))
-        usual = {"downlink", "optimal"}
-        words = [word for word in (self.scenario.link.name, settings["precoder"]) if word not in usual]
-        headline = (
-            f"{', '.join([settings['method'], settings['scheme'], *words])}{shared}; {drops}"
-            + ", interrupted" * self.interrupted
-        )
-        return "\n".join([headline, *(f"  {name:{width}}  {value}" for name, value in rows.items())])
+        return "\n".join([self._headline(), *(f"  {name:{width}}  {value}" for name, value in rows.items())])
+
+    def _headline(self) -> str:
+        settings = self.settings
+        words = [settings["method"], settings["scheme"]]
+        words += [x for x in (self.scenario.link.name, settings["precoder"]) if x not in ("downlink", "optimal")]
+        if settings["share"]:
+            words.append(f"shared {settings['share']}")
+        drops = "drops" if len(self) > 1 else "drop"
+        headline = f"{', '.join(words)}; {len(self):,} {drops} in {self.seconds:.2f} s on {settings['device']}"
+        return f"{headline}, interrupted" if self.interrupted else headline
 
     def plot(self, drop: int = 0) -> "Figure":
         """A matplotlib figure of one drop's design and rates, and of the objective over all drops."""
@@ -161,17 +164,17 @@ class Solution:
 
     @property
     def sionna_orientation(self) -> Tensor:
-        """The `orientation` `(D, [panels,] 3)`, in radians, of a Sionna transmitter that carries a whole panel."""
+        """The `orientation` in radians `(D, [panels,] 3)` of a Sionna transmitter that carries a whole panel."""
         return pose_to_angles(self.pose)
 
     @property
     def sionna_element_orientations(self) -> Tensor:
-        """The `orientation` (D, M, 3), in radians, of a Sionna transmitter that stands for one element."""
-        return element_angles(self.array.element_poses(self.pose), self.boresights)
+        """The `orientation` in radians (D, M, 3) of a Sionna transmitter that stands for one element."""
+        return pose_to_angles(self.array.element_poses(self.pose) @ element_frames(self.boresights))
 
     @property
     def sionna_order(self) -> Tensor:
-        """Indices (M,) that put the elements of each panel in the order of Sionna's `PlanarArray(My, Mx)`."""
+        """(M,), so that `beamformers[:, sionna_order]` orders each panel like Sionna's `PlanarArray(My, Mx)`."""
         array = self.array
         require(
             array.layout_wavelengths is None and torch.equal(self.positions[0], array.element_positions),

@@ -15,6 +15,7 @@ def half_width(values: np.ndarray) -> float | None:
 
 def with_interval(values: np.ndarray, sign: str = "") -> str:
     """The mean of `values` (D,) and its 95% interval, such as "34.39 ± 1.12". Small values get more decimals."""
-    half, size = half_width(values), float(np.abs(values).mean())
+    half = half_width(values)
+    size = float(np.abs(values).mean())
     style = ".2f" if size >= 0.1 or size == 0 else ".2g" if sign else ".3g"
     return f"{values.mean():{sign}{style}}" + ("" if half is None else f" ± {half:{style}}")

@@ -36,20 +36,14 @@ from torchra.version import VERSION
 
 FORMAT = 2
 PICTURE_FILE = "picture.png"
-_FILES = (
-    *SCENARIO_FILES,
-    PICTURE_FILE,
-    "solution.npz",
-    "solution.mat",
-    "pose.csv",
-    "boresights.csv",
-    "positions.csv",
-)
+_TABLE_FILES = ("pose.csv", "boresights.csv", "positions.csv")
+_FILES = (*SCENARIO_FILES, PICTURE_FILE, "solution.npz", "solution.mat", *_TABLE_FILES)
 _ARRAYS = ("pose", "boresights", "beamformers", "rates", "wsr", "log_rate_sum", "stop_reasons")
 _SINCE_FORMAT_2 = ("objective", "left_out")
 # For other programs. A solution computes them from its beamformers and its array.
 _DERIVED = ("positions", "powers")
 _SETTINGS = ("method", "scheme", "share", "objective", "effort", "seed", "device", "dtype", "options")
+_NEWER_SETTINGS = {"precoder": "optimal", "formulation": None, "backend": "torch"}
 _MAX_MAT_BYTES = 2**31
 
 
@@ -87,12 +81,11 @@ def save_run(
 
 
 def claim_run_folder(path: Path, scenario: Scenario, *, force: bool, mat: bool) -> ResultFolder:
-    size = len(scenario) * max(
-        scenario.array.elements * max(16 * scenario.users * scenario.band.subcarriers, 24), 72 * scenario.array.panels
-    )
-    require(
-        not mat or size < _MAX_MAT_BYTES, "a MATLAB variable holds under 2 GiB; solve fewer drops, or leave out --mat"
-    )
+    array, subcarriers = scenario.array, scenario.band.subcarriers
+    # The largest variable of a drop: its beamformers, its boresights or its poses.
+    drop_bytes = max(16 * array.elements * scenario.users * subcarriers, 24 * array.elements, 72 * array.panels)
+    if mat and len(scenario) * drop_bytes >= _MAX_MAT_BYTES:
+        raise InputError("a MATLAB variable holds under 2 GiB; solve fewer drops, or leave out --mat")
     return ResultFolder(path, "run", _FILES, force)
 
 
@@ -118,10 +111,9 @@ def _inner_key(name: str) -> str:
 
 
 def _write_tables(folder: Path, solution: Solution) -> None:
-    array, panel = solution.array, ["panel"] * (solution.array.panels > 1)
-    write_csv(
-        folder / "pose.csv", ("drop", *panel, "bearing_deg", "downtilt_deg", "roll_deg"), _rows(solution.pose_deg)
-    )
+    array = solution.array
+    keys = ("drop", "panel") if array.panels > 1 else ("drop",)
+    write_csv(folder / "pose.csv", (*keys, "bearing_deg", "downtilt_deg", "roll_deg"), _rows(solution.pose_deg))
     write_csv(folder / "boresights.csv", ("drop", "element", "pan_deg", "tilt_deg"), _rows(solution.boresights_deg))
     if not array.is_one_grid or "positions" in solution.variables:
         header = ("drop", "panel", "element", *(f"{frame}_{axis}_m" for frame in ("local", "global") for axis in "xyz"))
@@ -181,26 +173,24 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None, 
     """
     path = Path(folder)
     summary = _read_summary(path)
-    settings = {key: summary[key] for key in _SETTINGS} | {
-        "precoder": summary.get("precoder", "optimal"),
-        "formulation": summary.get("formulation"),
-        "backend": summary.get("backend", "torch"),
-    }
+    settings = {key: summary[key] for key in _SETTINGS}
+    settings |= {key: summary.get(key, default) for key, default in _NEWER_SETTINGS.items()}
     if summary["method"] in ("ao", "adam"):
         # Runs from before the option began at the unmoved array, and must do so when they are repeated.
         settings["options"] = {"start": "unmoved", **summary["options"]}
-    scenario, drops = _read_scenario(path / SCENARIO_FILE, pattern, channel), summary["drops"]
+    scenario = _read_scenario(path / SCENARIO_FILE, pattern, channel)
+    drops = summary["drops"]
     require(
         isinstance(drops, int) and 0 < drops <= len(scenario),
         f"{path / MARKERS['run']}: drops does not fit {SCENARIO_FILE}; restore both",
     )
     file = ArrayFile(path / "solution.npz", MAX_TOTAL_BYTES)
     scenario = _padded_like(scenario if drops == len(scenario) else scenario[:drops], file)
-    elements, users, others = scenario.array.elements, scenario.users, summary.get("variables", [])
-    pose = tuple(scenario.array.start_pose.shape)
-    shapes = dict(
-        zip(_ARRAYS, [pose, (elements, 3), (*scenario.band.axis, elements, users), (users,), (), (), ()], strict=True)
-    )
+    elements, users = scenario.array.elements, scenario.users
+    others = summary.get("variables", [])
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_ARRAYS, ())
+    shapes["pose"] = tuple(scenario.array.start_pose.shape)
+    shapes |= {"boresights": (elements, 3), "beamformers": (*scenario.band.axis, elements, users), "rates": (users,)}
     inner = {name: _inner_key(name) for name in summary.get("inner_variables", [])}
     shapes |= {name: (file.shapes.get(name) or ())[1:] for name in (*others, *inner.values())}
     shapes |= {"objective": (), "left_out": (users,)} if summary["format"] >= 2 else {}
@@ -232,9 +222,8 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None, 
 
 def _read_summary(folder: Path) -> dict[str, Any]:
     marker = folder / MARKERS["run"]
-    require(
-        marker.is_file(), f"{folder}: not a finished run, since it has no {marker.name}; give a folder that solve wrote"
-    )
+    if not marker.is_file():
+        raise InputError(f"{folder}: not a finished run, since it has no {marker.name}; give a folder that solve wrote")
     summary = read_json(marker)
     require(
         summary.get("format") in range(1, FORMAT + 1),
@@ -243,10 +232,9 @@ def _read_summary(folder: Path) -> dict[str, Any]:
     )
     for key in (*_SETTINGS, "drops", "interrupted", "solve_seconds"):
         require(key in summary, f"{marker}: '{key}' is missing; restore the file, or solve again")
-    method, others = summary["method"], summary.get("variables", [])
-    require(
-        method in METHODS or is_object_name(method), f"{marker}: method = {method!r} is not known; restore the file"
-    )
+    method = summary["method"]
+    is_known = method in METHODS or is_object_name(method)
+    require(is_known, f"{marker}: method = {method!r} is not known; restore the file")
     require(isinstance(summary["options"], dict), f"{marker}: options must be a table; restore the file")
     for key in ("variables", "inner_variables"):
         names = summary.get(key, [])
@@ -254,9 +242,10 @@ def _read_summary(folder: Path) -> dict[str, Any]:
             isinstance(names, list) and all(isinstance(name, str) and name not in _ARRAYS for name in names),
             f"{marker}: {key} must be a list of names; restore the file",
         )
+    variables = ["pose", "boresights", *summary.get("variables", [])]
     try:
-        moved_by(str(summary["scheme"]), ["pose", "boresights", *others])
-        shared_by(summary["share"] and str(summary["share"]), ["pose", "boresights", *others])
+        moved_by(str(summary["scheme"]), variables)
+        shared_by(summary["share"] and str(summary["share"]), variables)
     except InputError as error:
         raise InputError(f"{marker}: {str(error).partition(';')[0]}; restore the file") from None
     return summary
@@ -265,14 +254,15 @@ def _read_summary(folder: Path) -> dict[str, Any]:
 def _read_scenario(path: Path, pattern: Pattern | None, channel: Any) -> Scenario:
     saved = read_json(path).get("channel") if path.is_file() else None
     require(saved is not None or channel is None, f"{path}: the run used the built-in channel; leave out yours")
-    if saved is None or channel is not None:
-        return load_scenario(path, pattern=pattern, channel=channel)
-    return load_scenario(path, pattern=pattern, channel=MissingChannel(saved["name"]))
+    if saved is not None and channel is None:
+        channel = MissingChannel(saved["name"])
+    return load_scenario(path, pattern=pattern, channel=channel)
 
 
 def _padded_like(scenario: Scenario, file: ArrayFile) -> Scenario:
     """Older runs have no `[slice]`, so only the solution shows that a slice had room for more users."""
-    drops, shape = scenario.drops, file.shapes.get("rates") or ()
+    drops = scenario.drops
+    shape = file.shapes.get("rates") or ()
     if not isinstance(drops, PointSources) or drops.recipe or len(shape) != 2 or shape[1] <= scenario.users:
         return scenario
     # Padding has no rate; a rate there means that a user was taken out of the scenario file.
@@ -282,12 +272,10 @@ def _padded_like(scenario: Scenario, file: ArrayFile) -> Scenario:
 
 
 def _tensors(arrays: Mapping[str, np.ndarray], path: Path) -> dict[str, Any]:
+    dtypes = {"beamformers": np.complex128, "stop_reasons": np.int64, "left_out": np.bool_}
+    tensors = {}
     for name, values in arrays.items():
-        require(
-            bool(np.isfinite(values).all()), f"{path}: {name} holds NaN or infinity; restore the file, or solve again"
-        )
-    kinds = {"beamformers": np.complex128, "stop_reasons": np.int64, "left_out": np.bool_}
-    return {
-        name: torch.from_numpy(values.astype(kinds.get(name, np.float64), copy=False))
-        for name, values in arrays.items()
-    }
+        if not np.isfinite(values).all():
+            raise InputError(f"{path}: {name} holds NaN or infinity; restore the file, or solve again")
+        tensors[name] = torch.from_numpy(values.astype(dtypes.get(name, np.float64), copy=False))
+    return tensors

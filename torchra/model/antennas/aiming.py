@@ -17,7 +17,8 @@ def boresights_for(pattern: Pattern, targets: Tensor) -> Tensor:
     """Local boresights (..., 3) whose beams peak along the local `targets` (..., 3). They may lie outside any cap."""
     if not isinstance(pattern, TabulatedPattern):
         return targets
-    peak, targets = targets.new_tensor(pattern.peak_direction), unit(targets)
+    peak = targets.new_tensor(pattern.peak_direction)
+    targets = unit(targets)
     boresights = targets
     for _ in range(_ITERATIONS):
         boresights = unit(torch.cat([boresights[..., :2], boresights[..., 2:].clamp_min(_LEAST_HEIGHT)], -1))

@@ -127,9 +127,8 @@ class PlanarArray:
             return first
         turn = torch.arange(self.panels, dtype=torch.float64, device="cpu").unsqueeze(-1) * (2 * math.pi / self.panels)
         x, y, z = first
-        return torch.stack(
-            [turn.cos() * x - turn.sin() * y, turn.sin() * x + turn.cos() * y, z.expand(self.panels, 3)], 1
-        )
+        rows = [turn.cos() * x - turn.sin() * y, turn.sin() * x + turn.cos() * y, z.expand(self.panels, 3)]
+        return torch.stack(rows, 1)
 
     def element_poses(self, pose: Tensor) -> Tensor:
         """Each element's panel pose (..., M or 1, 3, 3), from `pose` (..., 3, 3) or (..., panels, 3, 3)."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchra.errors import InputWarning, require
 from torchra.model.antennas.patterns import Pattern, is_built_in
@@ -31,7 +32,8 @@ def checked_pattern(pattern: Pattern) -> Pattern:
     """`pattern`, ready for both precisions. Refuses one that does not map directions to finite gains from 0 up."""
     if is_built_in(pattern):
         return pattern
-    gains, failure = {}, None
+    gains = {}
+    failure = None
     with torch.inference_mode(False):
         for dtype in (torch.float32, torch.float64):
             direction = _probes("cpu", dtype)
@@ -46,9 +48,8 @@ def checked_pattern(pattern: Pattern) -> Pattern:
             bool((gain.isfinite() & (gain >= 0)).all()),
             "the pattern gives a negative or non-finite gain; return linear power, not dB, for every direction",
         )
-    return with_checked_gradient(
-        pattern if failure is None else _Adapted(pattern, next(iter(gains)), False), "cpu", torch.float64
-    )
+    usable = pattern if failure is None else _Adapted(pattern, next(iter(gains)), detach=False)
+    return with_checked_gradient(usable, "cpu", torch.float64)
 
 
 @torch.inference_mode(False)
@@ -58,10 +59,11 @@ def with_checked_gradient(pattern: Pattern, device: torch.device | str, dtype: t
     if is_built_in(pattern):
         return pattern
     direction = _probes(device, dtype)
+    tracked = direction.clone().requires_grad_()
     try:
-        gain = pattern(tracked := direction.clone().requires_grad_())
+        gain = pattern(tracked)
     except RuntimeError:
-        pattern = _Adapted(pattern, None, True)
+        pattern = _Adapted(pattern, None, detach=True)
         gain = pattern(tracked)
     gradient = torch.zeros_like(direction)
     if gain.requires_grad:
@@ -82,11 +84,10 @@ def _gradient_fault(pattern: Pattern, direction: Tensor, gain: Tensor, gradient:
         return "is not finite"
     if not gradient.nan_to_num().any():
         return "is missing" if gain.max() - gain.min() > 1e-6 * gain.max() else None
-    tangent = torch.nn.functional.normalize(torch.linalg.cross(direction, direction.roll(1, -1) + 1), dim=-1)
-    ahead, behind = (
-        pattern(torch.nn.functional.normalize(direction + step * tangent, dim=-1)).to(gain) for step in (_STEP, -_STEP)
-    )
-    difference, slope = (ahead - behind) / (2 * _STEP), (gradient.nan_to_num() * tangent).sum(-1)
+    tangent = normalize(torch.linalg.cross(direction, direction.roll(1, -1) + 1), dim=-1)
+    ahead, behind = (pattern(normalize(direction + step * tangent, dim=-1)).to(gain) for step in (_STEP, -_STEP))
+    difference = (ahead - behind) / (2 * _STEP)
+    slope = (gradient.nan_to_num() * tangent).sum(-1)
     # A few probes may lie on a kink of a table, so only the sums are compared.
     wrong = (slope - difference).abs().sum() > 0.2 * difference.abs().sum() + 1e-3 * gain.sum()
     return "does not agree with its values" if wrong else None
@@ -95,4 +96,4 @@ def _gradient_fault(pattern: Pattern, direction: Tensor, gain: Tensor, gradient:
 def _probes(device: torch.device | str, dtype: torch.dtype) -> Tensor:
     """Directions (4, 6, 9, 3) all over the sphere, off the axes and planes of symmetry."""
     grid = torch.linspace(-0.97, 1.03, 6, dtype=dtype, device=device)
-    return torch.nn.functional.normalize(torch.cartesian_prod(grid, grid + 0.04, grid), dim=-1).reshape(4, 6, 9, 3)
+    return normalize(torch.cartesian_prod(grid, grid + 0.04, grid), dim=-1).reshape(4, 6, 9, 3)

@@ -55,7 +55,9 @@ class TabulatedPattern:
 
     def __init__(self, table: np.ndarray, name: str, frequency: float | None = None) -> None:
         # Single precision is finer than any file, and is what a run folder keeps.
-        self.table, self.name, self.frequency = np.ascontiguousarray(table, np.float32), name, frequency
+        self.table = np.ascontiguousarray(table, np.float32)
+        self.name = name
+        self.frequency = frequency
         self._tensors: dict[tuple[torch.device, torch.dtype], Tensor] = {}
         self._blurred: dict[float, TabulatedPattern] = {}
 
@@ -81,7 +83,8 @@ class TabulatedPattern:
 
     @cached_property
     def peak_direction(self) -> tuple[float, float, float]:
-        amplitude, directions = self.table[..., 0], grid_directions(*self.table.shape[:2])
+        amplitude = self.table[..., 0]
+        directions = grid_directions(*self.table.shape[:2])
         x, y, z = directions[nearest_to_boresight(directions, amplitude >= amplitude.max() * (1 - _PEAK_TIE))]
         return float(x), float(y), float(z)
 
@@ -101,11 +104,8 @@ class TabulatedPattern:
 
     def smoothed(self, round_number: int) -> "TabulatedPattern":
         """The pattern for an early round of a search, counted from 0."""
-        return (
-            self.blurred(_BLURS[round_number])
-            if type(self) is TabulatedPattern and round_number < len(_BLURS)
-            else self
-        )
+        is_blurred = type(self) is TabulatedPattern and round_number < len(_BLURS)
+        return self.blurred(_BLURS[round_number]) if is_blurred else self
 
     def blurred(self, width: float) -> "TabulatedPattern":
         """The pattern averaged over about `width` radians, which has fewer local optima."""
@@ -128,14 +128,13 @@ class TabulatedPattern:
         """The spline's (R + 3, C + 3, 1 or 7). The cell that begins at (i, j) has `[i : i + 4, j : j + 4]`."""
         from scipy.ndimage import spline_filter1d
 
-        periodic = spline_filter1d(
-            spline_filter1d(self._on_torus(), axis=0, mode="grid-wrap"), axis=1, mode="grid-wrap"
-        )
+        along_rows = spline_filter1d(self._on_torus(), axis=0, mode="grid-wrap")
+        periodic = spline_filter1d(along_rows, axis=1, mode="grid-wrap")
         rows, columns, _ = self.table.shape
         return periodic.take(range(-1, rows + 2), 0, mode="wrap").take(range(-1, columns + 2), 1, mode="wrap")
 
     def amplitude_coefficients(self, device: torch.device, dtype: torch.dtype) -> Tensor:
-        """Those of sqrt(G), flat."""
+        """The coefficients of sqrt(G), flat."""
         return self._flat(device, dtype)[0]
 
     def _flat(self, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -152,9 +151,8 @@ class TabulatedPattern:
         column, column_weights = _cell((right / (2 * math.pi) + 0.5) * columns, columns - 1)
         steps = torch.arange(4, device=direction.device)
         index = (row * (columns + 3) + column)[..., None, None] + (steps.unsqueeze(-1) * (columns + 3) + steps)
-        by_row = (
-            self._flat(direction.device, direction.dtype)[channels].T[index] * column_weights[..., None, :, None]
-        ).sum(-2)
+        coefficients = self._flat(direction.device, direction.dtype)[channels].T[index]
+        by_row = (coefficients * column_weights[..., None, :, None]).sum(-2)
         return (by_row * row_weights.unsqueeze(-1)).sum(-2)
 
 

@@ -1,4 +1,4 @@
-"""The seam for channel models: from a geometry to the channel matrix."""
+"""The interface of channel models: from a geometry to the channel matrix."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -79,20 +79,19 @@ def as_channel_model(given: Any) -> Channel:
         return model
     require(callable(model), f"a channel is a torchra.Channel or a function (batch, geometry); got {model!r}")
     for hook in ("variables", "prepare"):
-        require(
-            not hasattr(model, hook), f"the channel {object_name(model)} has {hook}; derive it from torchra.Channel"
-        )
+        if hasattr(model, hook):
+            raise InputError(f"the channel {object_name(model)} has {hook}; derive it from torchra.Channel")
     return FunctionChannel(model)
 
 
 def checked_call(model: Channel, batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
     """A user's channel in the batch's precision, with zeros for padding. Refuses a result of the wrong kind."""
-    result, shape = model(batch, dict(geometry)), batch.channel_shape
+    result = model(batch, dict(geometry))
     require(
-        isinstance(result, Tensor) and result.shape == shape and result.is_complex(),
+        isinstance(result, Tensor) and result.shape == batch.channel_shape and result.is_complex(),
         f"the channel {object_name(model)} must return a complex tensor (drops, [subcarriers,] users, elements), "
-        f"here {shape}; got {described(result)}. A batch may hold any of the drops, so keep what belongs to a drop in "
-        "`prepare`, and pick the rows of stored data with batch.drop_numbers",
+        f"here {batch.channel_shape}; got {described(result)}. A batch may hold any of the drops, so keep what "
+        "belongs to a drop in `prepare`, and pick the rows of stored data with batch.drop_numbers",
     )
     result = torch.where(batch.band.spread(batch.present).unsqueeze(-1), result.to(batch.weights.dtype.to_complex()), 0)
     # A variable that the model does not use has the gradient 0, and not none.

@@ -59,7 +59,8 @@ def declared_variables(source: Any, batch: Batch, owner: str, *, may_replace: bo
     """
     usage = f"{owner} must have a method variables(self, batch) that returns a list of torchra.Variable"
     require(callable(source.variables), usage)
-    declared, found = source.variables(batch), dict[str, Variable]()
+    declared = source.variables(batch)
+    found = dict[str, Variable]()
     require(isinstance(declared, Sequence) and all(isinstance(entry, Variable) for entry in declared), usage)
     for variable in declared:
         name = variable.name

@@ -1,7 +1,7 @@
 """Drops of users, and the rays that reach them: from point sources or from traced plane waves."""
 
 import math
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -74,10 +74,8 @@ class Rays:
         return replace(self, direction=self.direction.index_select(-1, index), curvature=curvature, **gains)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Rays":
-        tensors = {name: values for name, values in vars(self).items() if values is not None}
-        return replace(
-            self, **{name: x.to(device, dtype.to_complex() if name in _GAINS else dtype) for name, x in tensors.items()}
-        )
+        dtypes = {name: dtype.to_complex() if name in _GAINS else dtype for name in vars(self)}
+        return replace(self, **{name: x.to(device, dtypes[name]) for name, x in vars(self).items() if x is not None})
 
 
 def rays_to_points(array: PlanarArray, band: Band, points: Tensor) -> Rays:
@@ -120,10 +118,9 @@ class Drops:
         return len(self.users)
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
-        values: dict[str, Any] = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         # A recipe no longer describes a part of the drops.
-        values = {name: value[rows] if torch.is_tensor(value) else None for name, value in values.items()}
-        return replace(self, **values)
+        part: dict[str, Any] = {name: x[rows] if torch.is_tensor(x) else None for name, x in vars(self).items()}
+        return replace(self, **part)
 
     @property
     def present(self) -> Tensor:
@@ -156,7 +153,7 @@ class PointSources(Drops):
     clusters: Tensor
     cross_sections: Tensor
     phases: Tensor
-    recipe: dict[str, Any] | None = field(default=None)
+    recipe: dict[str, Any] | None = None
 
     @property
     def ray_count(self) -> int:
@@ -165,16 +162,16 @@ class PointSources(Drops):
     def rays(self, array: PlanarArray, band: Band) -> Rays:
         # The phase over the whole distance is taken here, in float64; float32 sees only the part across the array.
         sources = torch.cat([self.users, self.clusters], 1)
-        exists, users = sources[..., :1].isfinite(), self.users.shape[1]
+        exists = sources[..., :1].isfinite()
+        users = self.users.shape[1]
         # Padding gets harmless values before any arithmetic, because a NaN would reach the gradients.
         offsets = torch.where(exists, sources - array.centre, 1.0)
         distance = offsets.norm(dim=-1)
         to_source = _free_space(array, distance)
         linked = exists[:, :users, None] & exists[:, None, users:]
         onward = torch.where(linked, sources[:, :users, None] - sources[:, None, users:], 1.0).norm(dim=-1)
-        scattered = torch.polar(onward.reciprocal(), self.phases.mT - array.wavenumber * onward) * (
-            sqrt_or_zero(self.cross_sections.unsqueeze(1) / (4 * math.pi)) * linked[..., 0]
-        )
+        scattering = sqrt_or_zero(self.cross_sections.unsqueeze(1) / (4 * math.pi)) * linked[..., 0]
+        scattered = torch.polar(onward.reciprocal(), self.phases.mT - array.wavenumber * onward) * scattering
         gain = torch.cat([torch.diag_embed(self.present.to(scattered.dtype)), scattered], -1) * to_source.unsqueeze(1)
         curvature = (exists[..., 0] / distance).T.contiguous()
         rays = Rays(reverse_axes(unit(offsets)).contiguous(), curvature, gain.unsqueeze(1))
@@ -203,9 +200,10 @@ class PlaneWaves(Drops):
         return self.gain.shape[1] * self.gain.shape[2]
 
     def rays(self, array: PlanarArray, band: Band) -> Rays:
-        polarized = array.polarization != "matched" and self.gain_h is not None
-        gains = {"gain": self.gain} | ({"gain_h": self.gain_h} if polarized and self.gain_h is not None else {})
-        directions, (_, users, paths) = self.direction.flatten(1, 2), self.gain.shape
+        gains = {"gain": self.gain}
+        if array.polarization != "matched" and self.gain_h is not None:
+            gains["gain_h"] = self.gain_h
+        _, users, paths = self.gain.shape
         used = (torch.stack(list(gains.values())) != 0).any(0).flatten(1)
         most = max(1, int(used.sum(-1).max()))
         pools = users <= _MOST_POOLED_USERS and most < _POOLING_SHARE * users * paths
@@ -224,5 +222,6 @@ class PlaneWaves(Drops):
             assert self.delay is not None
             tensors |= {f"band_{name}": band.delayed(gain, grouped(self.delay)) for name, gain in tensors.items()}
             tensors["ratios"] = 1 + band.offsets / array.frequency
+        directions = self.direction.flatten(1, 2)
         directions = directions.take_along_dim(kept.unsqueeze(-1), 1) if pools else directions
         return Rays(reverse_axes(directions).contiguous(), None, **tensors)

@@ -140,14 +140,16 @@ def sum_of_rays(pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray
     gain, gain_h, phase = rays.gain, rays.gain_h, wave.phase
     if rays.ratios is not None and rays.band_gain is not None:
         # The elements keep their places in metres, so their phases grow with the frequency.
-        gain, gain_h, phase = rays.band_gain, rays.band_gain_h, phase * rays.ratios[:, None, None, None]
+        gain = rays.band_gain
+        gain_h = rays.band_gain_h
+        phase = phase * rays.ratios[:, None, None, None]
     real, imag = phase.cos(), phase.sin()
 
     def terms(amplitude: Tensor) -> Tensor:
         spread = _spread(amplitude, wave)
-        return (
-            spread * torch.complex(real, imag) if spread.is_complex() else torch.complex(spread * real, spread * imag)
-        )
+        if spread.is_complex():
+            return spread * torch.complex(real, imag)
+        return torch.complex(spread * real, spread * imag)
 
     result = _sum_rays(gain, terms(co_polar))
     return result if cross_polar is None or gain_h is None else result + _sum_rays(gain_h, terms(cross_polar))
@@ -160,8 +162,7 @@ def _wave(pose: Tensor, rays: Rays, wavenumber: float, positions: Tensor) -> _Wa
     else:
         advance = (_batch_last(positions) * direction.unsqueeze(1)).sum(0)
     if rays.curvature is None:
-        phase = advance * wavenumber
-        return _Wave(direction, None, phase)
+        return _Wave(direction, None, advance * wavenumber)
     half_t = advance - rays.curvature * _batch_last(positions).square().sum(0) / 2  # -t / 2
     ratio = (1 - 2 * rays.curvature * half_t).sqrt()  # r / l
     return _Wave(direction, 1 / ratio, 2 * wavenumber * half_t / (1 + ratio))
@@ -198,36 +199,38 @@ class _AnalyticChannel(torch.autograd.Function):
             offset = (steer * _batch_last(positions)).sum(0)
             cosine = (cosine - offset * rays.curvature) * wave.spreading
         amplitude = pattern.amplitude(cosine)
-        real, imag, spread = wave.phase.cos(), wave.phase.sin(), _spread(amplitude, wave)
-        ctx.inputs, ctx.terms = (rays, array, positions), (wave, steer, cosine, amplitude, real, imag)
+        real, imag = wave.phase.cos(), wave.phase.sin()
+        spread = _spread(amplitude, wave)
+        ctx.terms = (rays, array, positions, wave, steer, cosine, amplitude, real, imag)
         return _sum_rays(rays.gain, torch.complex(spread * real, spread * imag))
 
     @staticmethod
     def backward(ctx: Any, grad_channel: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        (rays, array, positions), (wave, steer, cosine, amplitude, real, imag) = ctx.inputs, ctx.terms
+        rays, array, positions, wave, steer, cosine, amplitude, real, imag = ctx.terms
         grad_term = (rays.gain.mH @ grad_channel.unflatten(1, rays.gain.shape[1:3])).flatten(1, 2)
         grad_real, grad_imag = reverse_axes(torch.view_as_real(grad_term)).contiguous()
         grad_amplitude = _spread(grad_real * real + grad_imag * imag, wave)
         grad_cosine = array.pattern.slope(cosine, amplitude) * grad_amplitude
         grad_projection = _spread(grad_cosine, wave)
         grad_pose = grad_boresights = grad_positions = None
-        places, needs = _batch_last(positions), ctx.needs_input_grad
-        if needs[0] or needs[4]:
+        places = _batch_last(positions)
+        needs_pose, needs_boresights, _, _, needs_positions = ctx.needs_input_grad
+        if needs_pose or needs_positions:
             grad_advance = array.wavenumber * amplitude * (grad_imag * real - grad_real * imag)
             if rays.curvature is not None:
                 grad_log_spreading = grad_amplitude * amplitude + grad_cosine * cosine
                 grad_advance = (grad_advance + grad_log_spreading * rays.curvature) * wave.spreading.square()
-        if needs[4]:
+        if needs_positions:
             # The advance is p . d - kappa |p|^2 / 2, and the projection f . (d - kappa p).
             grad_places = (grad_advance * wave.direction.unsqueeze(1)).sum(2)
             if rays.curvature is not None:
                 grad_places = grad_places - ((grad_advance * places + grad_projection * steer) * rays.curvature).sum(2)
             grad_positions = reverse_axes(grad_places).sum_to_size(positions.shape)
-        if needs[0]:
+        if needs_pose:
             grad_direction = (grad_projection * steer + grad_advance * places).sum(1)
             grad_pose = reverse_axes((grad_direction.unsqueeze(1) * rays.direction).sum(2))
-        if needs[1]:
+        if needs_boresights:
             grad_steer = (grad_projection * wave.direction.unsqueeze(1)).sum(2)
             if rays.curvature is not None:
                 grad_steer = grad_steer - places[:, :, 0] * (grad_projection * rays.curvature).sum(1)

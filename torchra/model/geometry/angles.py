@@ -9,8 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchra.model.geometry.frames import element_frames
-
 # Columns: their x, y and z axes in our local frame.
 _THEIR_AXES = ((0.0, -1.0, 0.0), (0.0, 0.0, -1.0), (1.0, 0.0, 0.0))
 _VERTICAL = 1e-9
@@ -21,9 +19,8 @@ def pose_to_angles(pose: Tensor) -> Tensor:
     forward, left, up = (pose @ pose.new_tensor(_THEIR_AXES)).unbind(-1)
     level = torch.hypot(forward[..., 0], forward[..., 1])
     # Straight up or down, the bearing and the roll are one turn, and the bearing takes all of it.
-    bearing = torch.where(
-        level > _VERTICAL, torch.atan2(forward[..., 1], forward[..., 0]), torch.atan2(-left[..., 0], left[..., 1])
-    )
+    vertical_bearing = torch.atan2(-left[..., 0], left[..., 1])
+    bearing = torch.where(level > _VERTICAL, torch.atan2(forward[..., 1], forward[..., 0]), vertical_bearing)
     unrolled = torch.stack([-bearing.sin(), bearing.cos(), torch.zeros_like(level)], -1)
     roll = torch.atan2(-(up * unrolled).sum(-1), (left * unrolled).sum(-1))
     return torch.stack([bearing, torch.atan2(-forward[..., 2], level), roll], -1)
@@ -51,11 +48,6 @@ def motor_axes(angles: Tensor) -> Tensor:
 def wrapped(angle: Tensor) -> Tensor:
     """The same angle from -pi to pi."""
     return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
-
-
-def element_angles(poses: Tensor, boresights: Tensor) -> Tensor:
-    """The global bearing, downtilt and roll (..., M, 3) of each element, on a panel with `poses` (..., M, 3, 3)."""
-    return pose_to_angles(poses @ element_frames(boresights))
 
 
 def boresights_to_pan_tilt(boresights: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # One boresight changes the rates less than the pose does, so it takes longer steps.
 _STEP_SCALE = 0.78
 # A user 45 degrees off a panel's normal counts about half, and one in its plane 6%.
-_REACH_EXPONENT = 4
+_FACING_EXPONENT = 4
 
 
 class Boresights(Variable):
@@ -42,13 +42,17 @@ class Boresights(Variable):
         # With p = 0 an element has the same gain wherever it points, and turning it could only hide users.
         if batch.array.pattern == CosinePattern(0):
             return design["boresights"]
-        array, pose, counted = batch.array, design["pose"], batch.weights > 0
+        array = batch.array
+        pose = design["pose"]
+        counted = batch.weights > 0
         elements = torch.arange(array.elements, device=pose.device)
         paths = batch.rays.strongest_directions() * counted.unsqueeze(-1)
-        strength, users = (batch.path_power() * counted).unsqueeze(1), counted.sum(-1)[:, None, None]
+        strength = (batch.path_power() * counted).unsqueeze(1)
+        users = counted.sum(-1)[:, None, None]
         if array.panels > 1:
-            # Each panel takes its part of the users: those that it reaches best.
-            strength, users = strength * _reach(pose, paths), -(-users // array.panels)
+            # Each panel takes its part of the users: those that it faces best.
+            strength = strength * _facing_weights(pose, paths)
+            users = (users + array.panels - 1) // array.panels
         order = strength.argsort(dim=-1, descending=True, stable=True)
         turns = (elements[: array.panel_elements] % users.clamp_min(1)).expand(-1, array.panels, -1)
         aims = array.to_local(pose, paths.take_along_dim(order.gather(-1, turns).flatten(1).unsqueeze(-1), 1))
@@ -71,14 +75,11 @@ class Boresights(Variable):
         batch, pose = starts.batch, starts.design["pose"]
         if batch.array.panels > 1:
             # A panel aims at users that it faces, so each element draws its user with a weight.
-            weights = (_reach(pose, unit(mean_paths(batch))) * starts.served.unsqueeze(-2)).cumsum(-1)
+            weights = (_facing_weights(pose, unit(mean_paths(batch))) * starts.served.unsqueeze(-2)).cumsum(-1)
             points = uniform[..., 2].unflatten(-1, (batch.array.panels, -1)) * weights[..., -1:]
-            users = (
-                torch.searchsorted(weights.contiguous(), points.contiguous())
-                .flatten(-2)
-                .clamp_max(weights.shape[-1] - 1)
-            )
-        aims = batch.array.to_local(pose, draw_paths(batch, users, uniform[..., 3]))
+            drawn = torch.searchsorted(weights.contiguous(), points.contiguous())
+            users = drawn.flatten(-2).clamp_max(weights.shape[-1] - 1)
+        aims = batch.array.to_local(pose, _draw_paths(batch, users, uniform[..., 3]))
         aims = aims + JITTER * random_directions(uniform)
         if "boresights" in starts.shared:
             source_drops = (starts.uniform("source drop", self.shape[0], 1)[:, :1] * len(starts.batch)).long()
@@ -86,12 +87,12 @@ class Boresights(Variable):
         return self.manifold.projx(boresights_for(batch.array.pattern, aims))
 
 
-def _reach(poses: Tensor, directions: Tensor) -> Tensor:
+def _facing_weights(poses: Tensor, directions: Tensor) -> Tensor:
     """How well each panel (..., panels, 3, 3) faces `directions` (..., K, 3): (..., panels, K), from 0 to 1."""
-    return ((1 + poses[..., 2] @ directions.mT) / 2) ** _REACH_EXPONENT
+    return ((1 + poses[..., 2] @ directions.mT) / 2) ** _FACING_EXPONENT
 
 
-def draw_paths(batch: "Batch", users: Tensor, uniform: Tensor) -> Tensor:
+def _draw_paths(batch: "Batch", users: Tensor, uniform: Tensor) -> Tensor:
     """The global direction (S, D, N, 3) of one path to each of `users` (S, D, N), drawn by power with `uniform`."""
     directions, shares = batch.rays.aiming_paths(batch.user_directions)
     drops, count, paths = shares.shape

@@ -22,7 +22,8 @@ def broken_constraints(array: PlanarArray, geometry: Mapping[str, Tensor]) -> di
     if "boresights" in geometry:
         excess["max_steer_deg"] = cap_error(geometry["boresights"], array.max_steer)
     if "pose" in geometry:
-        pose, manifold = geometry["pose"], array.mount.poses(array.start_pose)
+        pose = geometry["pose"]
+        manifold = array.mount.poses(array.start_pose)
         if isinstance(manifold, MountedPoses):
             keys = ("max_turn_deg", "downtilt_range_deg", "max_roll_deg")
             excess |= zip(keys, manifold.excess(pose).unbind(-1), strict=True)

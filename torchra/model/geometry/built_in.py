@@ -12,5 +12,6 @@ def array_variables(array: PlanarArray, visibility: bool) -> dict[str, Variable]
     """Several panels face different ways, so only a single one must see all users."""
     pose = Pose.of(array, visibility=visibility) if array.panels == 1 else PanelPoses.of(array)
     found: list[Variable] = [pose, Boresights.of(array)]
-    found += [] if array.movable_wavelengths is None else [Positions.of(array)]
+    if array.movable_wavelengths is not None:
+        found.append(Positions.of(array))
     return {variable.name: variable for variable in found}

@@ -13,8 +13,7 @@ def pose_from_normal(normal: Tensor, roll: Tensor) -> Tensor:
     At roll 0, local x lies along normal x z (global x if the normal is vertical), so local -y points up.
     """
     normal = unit(normal)
-    level = perpendicular(normal)
-    return pose_from_axes(level, normal, roll)
+    return pose_from_axes(perpendicular(normal), normal, roll)
 
 
 def pose_from_axes(reference: Tensor, normal: Tensor, roll: Tensor) -> Tensor:
@@ -37,10 +36,8 @@ def turn_to_normal(pose: Tensor, normal: Tensor) -> Tensor:
     """`pose` (..., 3, 3) after the shortest turn that brings its normal onto the unit vector `normal` (..., 3)."""
     local = (normal.unsqueeze(-2) @ pose).squeeze(-2)
     across = local[..., :2].norm(dim=-1)
-    axis = torch.where(
-        (across > 0).unsqueeze(-1),
-        unit(torch.stack([-local[..., 1], local[..., 0], torch.zeros_like(across)], -1)),
-        perpendicular(local),
-    )
-    generator, angle = skew(axis), torch.atan2(across, local[..., 2])[..., None, None]
+    in_plane = unit(torch.stack([-local[..., 1], local[..., 0], torch.zeros_like(across)], -1))
+    axis = torch.where((across > 0).unsqueeze(-1), in_plane, perpendicular(local))
+    generator = skew(axis)
+    angle = torch.atan2(across, local[..., 2])[..., None, None]
     return pose + pose @ (angle.sin() * generator + (1 - angle.cos()) * (generator @ generator))

@@ -26,9 +26,8 @@ def add_pointing_error(pose: Tensor, boresights: Tensor, rms: float, seed: int) 
 
     panels = pose.reshape(len(pose), -1, 3, 3)
     uniforms = drop_uniforms(seed, "pointing error", 0, (len(pose), panels.shape[1] + boresights.shape[1], 3))
-    of_panels, of_elements = roma.rotvec_to_rotmat(to_gaussian(uniforms) * (rms / math.sqrt(3))).split(
-        [panels.shape[1], boresights.shape[1]], 1
-    )
+    turns = roma.rotvec_to_rotmat(to_gaussian(uniforms) * (rms / math.sqrt(3)))
+    of_panels, of_elements = turns.split([panels.shape[1], boresights.shape[1]], 1)
     return (panels @ of_panels).view(pose.shape), (of_elements @ boresights.unsqueeze(-1)).squeeze(-1)
 
 

@@ -116,7 +116,8 @@ def spread_normals(count: int) -> tuple[np.ndarray, float]:
         return points / np.linalg.norm(points, axis=1, keepdims=True)
 
     def soft_largest_cosine(coordinates: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
-        points, weights = on_sphere(coordinates), np.zeros((count, count))
+        points = on_sphere(coordinates)
+        weights = np.zeros((count, count))
         cosines = (points[first] * points[second]).sum(1)
         terms = np.exp(sharpness * (cosines - cosines.max()))
         weights[first, second] = terms / terms.sum()
@@ -126,7 +127,8 @@ def spread_normals(count: int) -> tuple[np.ndarray, float]:
         return cosines.max() + np.log(terms.sum()) / sharpness, gradient.ravel()
 
     # A Fibonacci lattice is already nearly even.
-    height, turn = 1 - (2 * np.arange(count) + 1) / count, np.arange(count) * math.pi * (3 - math.sqrt(5))
+    height = 1 - (2 * np.arange(count) + 1) / count
+    turn = np.arange(count) * math.pi * (3 - math.sqrt(5))
     across = np.sqrt(1 - height**2)
     coordinates = np.stack([across * np.cos(turn), across * np.sin(turn), height], 1).ravel()
     for sharpness in (1e1, 1e2, 1e3, 1e4):

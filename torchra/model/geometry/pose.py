@@ -62,7 +62,8 @@ class Rotations(Variable):
 
     def _starts_near(self, starts: Starts, direction: Tensor) -> Tensor:
         """Poses that aim within `JITTER` of `direction` `(S, D or 1, [panels,] 3)`, at any roll."""
-        array, drops = starts.batch.array, direction.shape[1]
+        array = starts.batch.array
+        drops = direction.shape[1]
         uniform = starts.uniform("pose", *self.shape[:-2], 4)[:, :drops]
         # The offset is never 0, so that a drop with no direction to face still gets a normal.
         normal = direction + JITTER * (uniform[..., 2:3] + 0.01) * random_directions(uniform)
@@ -137,10 +138,8 @@ def _visible_within_limits(manifold: MountedPoses, pose: Tensor, directions: Ten
 def _require_visible(batch: "Batch", found: Tensor, subject: str, cure: str) -> None:
     for row in (~found).nonzero()[:1, 0].tolist():
         whose = "all drops" if len(found) < len(batch) else f"drop {int(batch.drop_numbers[row])}"
-        raise InfeasibleError(
-            f"{subject} has the users of {whose} in front of it at once; {cure}, or set visibility = false under "
-            "[array]"
-        )
+        problem = f"{subject} has the users of {whose} in front of it at once"
+        raise InfeasibleError(f"{problem}; {cure}, or set visibility = false under [array]")
 
 
 def mean_paths(batch: "Batch") -> Tensor:

@@ -6,9 +6,9 @@ from typing import Any
 
 from torchra.errors import require, require_choice
 
-_ALL = None
-_SCHEMES = {"joint": _ALL, "pose": {"pose"}, "boresight": {"boresights"}, "fixed": set[str](), "isotropic": set[str]()}
-_SHARES = {"pose": {"pose"}, "geometry": _ALL}
+# None stands for all variables.
+_SCHEMES = {"joint": None, "pose": {"pose"}, "boresight": {"boresights"}, "fixed": set[str](), "isotropic": set[str]()}
+_SHARES = {"pose": {"pose"}, "geometry": None}
 
 
 def as_text(names: Any, what: str) -> str:
@@ -34,7 +34,7 @@ def shared_by(share: str | None, variables: Collection[str]) -> frozenset[str]:
 
 def _names(text: str, variables: Collection[str], what: str, words: dict[str, set[str] | None]) -> frozenset[str]:
     if text in words:
-        return frozenset(variables if (meant := words[text]) is _ALL else meant)
+        return frozenset(variables if (meant := words[text]) is None else meant)
     names = ["boresights" if name == "boresight" else name for name in text.split("+")]
     for name in names:
         require_choice(what, name, variables if len(names) > 1 else list(dict.fromkeys([*words, *variables])))

@@ -1,4 +1,4 @@
-"""The seam for variables: a named tensor that a method may change."""
+"""The interface of variables: a named tensor that a method may change."""
 
 import math
 from collections.abc import Callable, Mapping

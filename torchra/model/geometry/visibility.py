@@ -22,7 +22,7 @@ def front_cosines(pose: Tensor, directions: Tensor) -> Tensor:
 
 
 def hidden_users(pose: Tensor, directions: Tensor) -> Tensor:
-    """(D, K), True for a user behind the plane of every panel of `pose` `(D, [panels,] 3, 3)` by more than rounding."""
+    """A mask (D, K) of the users that are behind every panel of `pose` `(D, [panels,] 3, 3)`, beyond rounding."""
     return (front_cosines(pose.reshape(len(pose), -1, 3, 3), directions.unsqueeze(1)) < -100 * _ROUNDING).all(1)
 
 
@@ -39,7 +39,8 @@ def nearest_visible_pose(pose: Tensor, directions: Tensor) -> tuple[Tensor, Tens
             break
         normal, solved = _nearest_normal(exact[rows, :, 2], directions[rows], margin)
         moved = torch.where(solved[:, None, None], turn_to_normal(exact[rows], normal), exact[rows])
-        exact, found = exact.index_copy(0, rows, moved), found.index_copy(0, rows, solved)
+        exact = exact.index_copy(0, rows, moved)
+        found = found.index_copy(0, rows, solved)
     return exact.to(pose.dtype), found
 
 
@@ -48,7 +49,8 @@ def most_visible_pose(manifold: MountedPoses, pose: Tensor, directions: Tensor) 
 
     It searches a grid of bearings and downtilts, and then finer grids about the best point.
     """
-    limits, best = manifold.limits, manifold.angles(pose)
+    limits = manifold.limits
+    best = manifold.angles(pose)
     best[:, :2] = ((limits.lower + limits.upper) / 2)[:2].to(pose)
     reach = ((limits.upper - limits.lower) / 2).clamp_max(math.pi).to(pose)
     steps = torch.linspace(-1, 1, _GRID_POINTS, dtype=pose.dtype, device=pose.device)
@@ -67,7 +69,9 @@ def _nearest_normal(target: Tensor, directions: Tensor, margin: float) -> tuple[
     """Adds the worst-hidden user to a working set and solves for that set, until no user is hidden."""
     required = margin * directions.norm(dim=-1) - _ROUNDING
     rows = torch.arange(len(target), device=target.device)
-    normal, solvable, working = target, torch.ones_like(rows, dtype=torch.bool), directions[:, :0]
+    normal = target
+    solvable = torch.ones_like(rows, dtype=torch.bool)
+    working = directions[:, :0]
     for _ in range(directions.shape[1] + 1):
         slack, worst = ((directions @ normal.unsqueeze(-1)).squeeze(-1) - required).min(-1)
         unsolved = solvable & (slack < 0)
@@ -89,9 +93,8 @@ def _candidates(target: Tensor, working: Tensor, margin: float) -> Tensor:
     away = torch.where(away.norm(dim=-1, keepdim=True) > 1e-9, unit(away), perpendicular(working))
     away = unit(away - working * (working * away).sum(-1, keepdim=True))
     on_one = margin * working + (1 - margin**2) ** 0.5 * away
-    first, second = working[:, torch.triu_indices(working.shape[1], working.shape[1], 1, device=target.device)].unbind(
-        1
-    )
+    pairs = torch.triu_indices(working.shape[1], working.shape[1], 1, device=target.device)
+    first, second = working[:, pairs].unbind(1)
     middle = first + second
     centre = middle * (2 * margin / (middle * middle).sum(-1, keepdim=True).clamp_min(1e-300))
     axis = unit(torch.linalg.cross(middle, second - first))
