@@ -14,17 +14,19 @@ from torchra.model.arguments import as_channel, as_noise, as_power, as_weights, 
 def beamform(channel: Any, power: Any = 10.0, noise: Any = 1.0, weights: Any = None) -> Any:
     """Beamformers W (..., M, K) that maximize the weighted sum rate of y = channel @ W, under a sum-power limit.
 
-    channel: (..., K, M), a NumPy array or a tensor. The result is of the same kind, precision and device.
-    power: one number, or one per drop (...), in a linear unit.
-    noise: one number, or one per user (..., K), in the same unit.
-    weights: (..., K), not negative; ones by default.
+    The result is a local optimum: the best of WMMSE (Shi et al., 2011) from several starts. One of them is zero forcing
+    with water-filling on the best subset of users; the search for that subset is exhaustive up to 8 users.
 
-    The result is a local optimum: the best of WMMSE from several starts. One of them is zero forcing with
-    water-filling on the best subset of users; the search for that subset is exhaustive up to 8 users.
+    Args:
+        channel: (..., K, M), a NumPy array or a tensor. The result is of the same kind, precision and device.
+        power: One number, or one per drop (...), in a linear unit.
+        noise: One number, or one per user (..., K), in the same unit.
+        weights: (..., K), not negative; ones by default.
 
-    >>> beams = torchra.beamform(torch.eye(2, dtype=torch.complex128), power=2.0)
-    >>> beams.abs().round(decimals=3).tolist()
-    [[1.0, 0.0], [0.0, 1.0]]
+    Examples:
+        >>> beams = torchra.beamform(torch.eye(2, dtype=torch.complex128), power=2.0)
+        >>> beams.abs().round(decimals=3).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
     given = as_channel(channel)
     require(given.numel() > 0, f"channel has no drops; got shape {tuple(given.shape)}")

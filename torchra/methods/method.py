@@ -12,7 +12,8 @@ from torchra.user_code import object_name
 class Method:
     """An algorithm. A subclass defines `__call__`; a plain function of the problem is a method too.
 
-    uses_gradients: whether it needs the gradients of the channel and the formulation, which are then checked first.
+    Attributes:
+        uses_gradients: Whether it needs the gradients of the channel and the formulation, which are then checked first.
     """
 
     uses_gradients = False

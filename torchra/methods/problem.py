@@ -29,11 +29,13 @@ class Problem:
     A design is a dict from the variables' names to tensors (D, ...). A shared variable has one row, and a variable
     that is left out keeps its value in `initial`. S designs at once have the shape (S, D, ...).
 
-    batch: the drops, in the precision that was asked for. Users with no path have the weight 0 here.
-    variables: what the method may change: the moving parts of the geometry, then the formulation's own.
-    shared: the names of those that have one value for all drops.
-    initial: the design in which nothing has moved. It is feasible, and it also has the variables that may not move.
-    effort: the factor by which to scale the work. seed: fixes any random numbers.
+    Attributes:
+        batch: The drops, in the precision that was asked for. Users with no path have the weight 0 here.
+        variables: What the method may change: the moving parts of the geometry, then the formulation's own.
+        shared: The names of those that have one value for all drops.
+        initial: The design in which nothing has moved. It is feasible, and also has the variables that may not move.
+        effort: The factor by which to scale the work.
+        seed: Fixes any random numbers.
     """
 
     batch: Batch
@@ -111,7 +113,8 @@ class Problem:
     def aimed(self, *, geometry: bool = True) -> Values:
         """A feasible design that looks at the users, made without random numbers.
 
-        geometry: with False the geometry stays unmoved, and only the formulation's variables are set.
+        Args:
+            geometry: With False the geometry stays unmoved, and only the formulation's variables are set.
         """
         exact = self.double()
         design = dict(exact.initial)
@@ -123,8 +126,10 @@ class Problem:
     def sample(self, count: int, *, informed: bool = True, stream: str = "start") -> Values:
         """`count` random designs (S, D, ...) on the manifolds. They may break a constraint: see `violation`.
 
-        informed: whether they look at the users, like the starts of `search`, or are uniform.
-        stream: another name gives other designs.
+        Args:
+            count: The number S of designs for each drop.
+            informed: Whether they look at the users, like the starts of `search`, or are uniform.
+            stream: Another name gives other designs.
         """
         require(isinstance(count, int) and count >= 1, f"sample takes a whole number from 1; got {count}")
         drawn = draw_starts(self.double(), count, informed, stream)
@@ -182,7 +187,10 @@ class Problem:
     def report(self, design: Mapping[str, Any], fraction: float = 0.0, iteration: int | None = None) -> None:
         """Adds one design to the curves. If it has "beamformers", they are rated, and not the inner variables.
 
-        fraction: how much of the work is done, from 0 to 1. iteration: its number; by default the next.
+        Args:
+            design: The current iterate.
+            fraction: How much of the work is done, from 0 to 1.
+            iteration: Its number; by default the next.
         """
         number = self.monitor.iteration + 1 if iteration is None else iteration
         values = self._read(design, single=True)
@@ -212,7 +220,7 @@ class Problem:
         }
 
     def _read(self, design: Mapping[str, Any], *, single: bool = False) -> Values:
-        """The variables in `design` as tensors ([S,] D or 1, ...) of this problem's precision."""
+        """The variables in `design` as tensors `([S,] D or 1, ...)` of this problem's precision."""
         require(isinstance(design, Mapping), f"a design is a dict of tensors; got a {type(design).__name__}")
         found = {}
         for name in (name for name in design if name not in ("beamformers", "powers", "stop_reasons")):
