@@ -19,7 +19,7 @@ from torchra.optim.frank_wolfe import cap_oracle
 _ASKING_SECONDS = 0.25
 
 
-class Moment(NamedTuple):
+class Timestamp(NamedTuple):
     """When an iterate was reached: its number, the share of the chunk's work that was done, and `perf_counter`."""
 
     iteration: int
@@ -69,10 +69,10 @@ class Monitor:
                 self.interrupted = True
 
     def report(
-        self, moments: Sequence[Moment], batch: Batch, formulation: Formulation, designs: Values, steers: bool
+        self, timestamps: Sequence[Timestamp], batch: Batch, formulation: Formulation, designs: Values, steers: bool
     ) -> None:
         """Reports T whole designs (T or 1, D or 1, ...). Measured together, they cost little more than one."""
-        self.iteration = moments[-1].iteration
+        self.iteration = timestamps[-1].iteration
         if self.observer is None:
             return
 
@@ -82,10 +82,11 @@ class Monitor:
         exact = {
             name: x.detach().to(torch.complex128 if x.is_complex() else torch.float64) for name, x in designs.items()
         }
-        columns = map_rows(measure, first_order(batch), exact, len(moments))
-        for index, moment in enumerate(moments):
-            self.iteration, self._state = moment.iteration, {name: values[index] for name, values in columns.items()}
-            self.tell(moment.fraction, moment.time)
+        columns = map_rows(measure, first_order(batch), exact, len(timestamps))
+        for index, timestamp in enumerate(timestamps):
+            self.iteration = timestamp.iteration
+            self._state = {name: values[index] for name, values in columns.items()}
+            self.tell(timestamp.fraction, timestamp.time)
 
 
 def _measure(

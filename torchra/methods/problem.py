@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchra.errors import InputError, require, suggestion
 from torchra.formulations.formulation import Formulation
-from torchra.methods.monitor import Moment, Monitor
+from torchra.methods.monitor import Monitor, Timestamp
+from torchra.methods.multistart import candidates
 from torchra.methods.sampling import draw_starts
 from torchra.methods.tiles import map_rows
 from torchra.model.arguments import as_tensor
@@ -196,7 +197,7 @@ class Problem:
         values = self._read(design, single=True)
         if "beamformers" in design:
             values["beamformers"] = read_beamformers(self.batch, design)
-        report_iterates(self, [Moment(number, fraction, time.perf_counter())], {n: x[None] for n, x in values.items()})
+        report_iterates(self, [Timestamp(number, fraction, time.perf_counter())], candidates.single(values))
 
     def to_vector(self, design: Mapping[str, Any]) -> Tensor:
         """The coordinates of all `variables` side by side: (D, n) or (S, D, n)."""
@@ -271,11 +272,11 @@ def read_beamformers(batch: Batch, design: Mapping[str, Any]) -> Tensor:
     return batch.link.from_method(beams, powers) * batch.band.spread(batch.present).unsqueeze(-2)
 
 
-def report_iterates(problem: Problem, moments: list[Moment], designs: Mapping[str, Tensor]) -> None:
-    """Reports the designs (T, D or 1, ...) of T moments."""
+def report_iterates(problem: Problem, timestamps: list[Timestamp], designs: Mapping[str, Tensor]) -> None:
+    """Reports the designs (T, D or 1, ...) of T timestamps."""
     exact = problem.double()
-    whole = {name: values[None] for name, values in exact.initial.items()} | dict(designs)
-    problem.monitor.report(moments, exact.batch, problem.formulation, whole, "boresights" in problem.variables)
+    whole = candidates.single(exact.initial) | dict(designs)
+    problem.monitor.report(timestamps, exact.batch, problem.formulation, whole, "boresights" in problem.variables)
 
 
 def scaled(count: float, effort: float) -> int:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchra.methods.feasible_fit import Fit
-from torchra.methods.monitor import Moment
+from torchra.methods.monitor import Timestamp
 from torchra.methods.multistart.candidates import first, take
 from torchra.methods.multistart.loss import BatchedLoss
 from torchra.methods.problem import Problem, report_iterates
@@ -77,7 +77,8 @@ def run_rounds(
     work, done = sum(passes * (starts + _PASS_OVERHEAD) for starts, passes in rounds), span[0]
     reports = _Reports(problem)
     if monitor.iteration < 0:
-        reports.add([Moment(0, 0.0, time.perf_counter())], {name: candidates[name][:1] for name in problem.variables})
+        first_start = {name: candidates[name][:1] for name in problem.variables}
+        reports.add([Timestamp(0, 0.0, time.perf_counter())], first_start)
     for number, (starts, passes) in enumerate(rounds):
         last = number == len(rounds) - 1
         batch = first_order(problem.batch if last else _screening_batch(problem, number))
@@ -94,8 +95,8 @@ def run_rounds(
             best = take(loss.parameters, ranking[:1])
             times, iterates = optimizer.recent() or ([time.perf_counter()], best)
             numbers = range(count, 0, -PASSES_PER_POINT)[: len(times)][::-1]
-            moments = [Moment(before + n, done + n * step, at) for n, at in zip(numbers, times, strict=True)]
-            reports.add(moments, as_design(problem.variables, iterates))
+            timestamps = [Timestamp(before + n, done + n * step, at) for n, at in zip(numbers, times, strict=True)]
+            reports.add(timestamps, as_design(problem.variables, iterates))
             done += count * step
             if made >= optimizer.iterations or problem.interrupted or optimizer.converged.all():
                 break
@@ -114,22 +115,22 @@ class _Reports:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._sent = problem, time.perf_counter()
-        self._moments: list[Moment] = []
+        self._timestamps: list[Timestamp] = []
         self._iterates: list[Values] = []
 
-    def add(self, moments: list[Moment], iterates: Values) -> None:
-        self._problem.monitor.iteration = moments[-1].iteration
+    def add(self, timestamps: list[Timestamp], iterates: Values) -> None:
+        self._problem.monitor.iteration = timestamps[-1].iteration
         if self._problem.monitor.observer is not None:
-            self._moments += moments
+            self._timestamps += timestamps
             self._iterates.append({name: values.double() for name, values in iterates.items()})
             if time.perf_counter() - self._sent > _REPORT_SECONDS:
                 self.send()
 
     def send(self) -> None:
-        if self._moments:
+        if self._timestamps:
             joined = {name: torch.cat([part[name] for part in self._iterates]) for name in self._iterates[0]}
-            report_iterates(self._problem, self._moments, joined)
-        self._moments, self._iterates, self._sent = [], [], time.perf_counter()
+            report_iterates(self._problem, self._timestamps, joined)
+        self._timestamps, self._iterates, self._sent = [], [], time.perf_counter()
 
 
 def value_scale(problem: Problem) -> Tensor:
