@@ -1,6 +1,7 @@
 """What the other packages ask of the accelerator. It imports Numba only when the kernels are used."""
 
 import functools
+import importlib
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -51,7 +52,8 @@ def kernels_can_run() -> bool:
 def _load_kernels() -> _Fault | None:
     """Why they cannot be used, or None."""
     try:
-        run_protected([_import_kernels])
+        # This import reaches every kernel, and only those that are imported get loaded.
+        run_protected([lambda: importlib.import_module("torchra.accelerator.lane_loss")])
         from numba import config
 
         from torchra.kernels import compilation
@@ -66,10 +68,6 @@ def _load_kernels() -> _Fault | None:
         first_line = str(error).strip().partition("\n")[0]
         return _Fault(f"{type(error).__name__}: {first_line}", "install or update numba")
     return None
-
-
-def _import_kernels() -> None:
-    """These imports reach every kernel."""
 
 
 @functools.cache
