@@ -1,8 +1,9 @@
 """The baseline: geoopt's stock Riemannian Adam, or any other `torch.optim` optimizer in its place."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import geoopt
 import torch
@@ -63,6 +64,16 @@ class Adam(Method):
         return USUAL_STARTS * max(1, effort) if self.options.formulation == "dual" else 1
 
 
+def _cosine_factors(steps: int) -> Iterator[float]:
+    """torch's cosine schedule from 1 to 0. It gets an optimizer of its own, since a user's may have no "lr"."""
+    optimizer = torch.optim.SGD([torch.empty(0)], lr=1.0)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    for _ in range(steps):
+        yield optimizer.param_groups[0]["lr"]
+        optimizer.step()
+        schedule.step()
+
+
 class TorchRound:
     """Runs a `torch.optim` optimizer for a round, under a cosine schedule."""
 
@@ -95,12 +106,13 @@ class TorchRound:
         polishes = options.formulation == "dual" and len(stage.rounds) == 1
         damping = _DAMPING ** (2 if polishes else min(stage.number, 2))
         self._peaks = [(group, group["lr"] * damping) for group in self._optimizer.param_groups if "lr" in group]
+        self._factors = _cosine_factors(self.iterations)
 
     def advance(self) -> int:
         count = min(_STEPS_PER_REPORT, self.iterations - self._step)
-        for step in range(self._step, self._step + count):
+        for factor in islice(self._factors, count):
             for group, peak in self._peaks:
-                group["lr"] = peak * (1 + math.cos(math.pi * step / self.iterations)) / 2
+                group["lr"] = peak * factor
             self._optimizer.step(self._closure)
         self._step += count
         self._project()
