@@ -1,4 +1,4 @@
-"""The baseline: geoopt's stock Riemannian Adam, or any other `torch.optim` optimizer in its place."""
+"""The baseline: geoopt's stock Riemannian Adam (Bécigneul and Ganea, 2019), or any `torch.optim` optimizer."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -81,9 +81,10 @@ class TorchRound:
     converged: Tensor
 
     def __init__(self, options: AdamOptions, stage: Stage) -> None:
-        problem, self._batched_loss, self._step = stage.problem, stage.loss, 0
+        problem = stage.problem
+        self._batched_loss = stage.loss
         share = stage.rounds[stage.number].passes / sum(passes for _, passes in stage.rounds)
-        self.iterations = scaled(options.steps * share, problem.effort)
+        self.iterations = self._left = scaled(options.steps * share, problem.effort)
         self._parameters = list(stage.loss.parameters.values())
         if options.optimizer is None:
             careful = options.formulation == "primal" and options.start == "aimed"
@@ -109,12 +110,12 @@ class TorchRound:
         self._factors = _cosine_factors(self.iterations)
 
     def advance(self) -> int:
-        count = min(_STEPS_PER_REPORT, self.iterations - self._step)
+        count = min(_STEPS_PER_REPORT, self._left)
         for factor in islice(self._factors, count):
             for group, peak in self._peaks:
                 group["lr"] = peak * factor
             self._optimizer.step(self._closure)
-        self._step += count
+        self._left -= count
         self._project()
         self.loss = self._batched_loss()
         self.converged = torch.zeros_like(self.loss, dtype=torch.bool)

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import geoopt
 import torch
@@ -45,7 +45,8 @@ class AlternatingOptimization(Method):
         batch = first_order(replace(problem.batch, weights=relative_weights(problem.batch.weights)))
         start = problem.initial | problem.aimed(geometry=options.start == "aimed")
         beams = mrt(problem.channel(start), batch.power).contiguous()
-        array, several = batch.array, batch.array.panels > 1
+        array = batch.array
+        several = array.panels > 1
         manifolds = map(array.mount.poses, array.start_pose.reshape(-1, 3, 3))
         poses = list(map(_parameter, start["pose"].reshape(len(batch), -1, 3, 3).unbind(1), manifolds))
         boresights = _parameter(start["boresights"], batch.variables["boresights"].manifold)
@@ -63,7 +64,8 @@ class AlternatingOptimization(Method):
             # Beyond 90 degrees no half-space keeps the panels apart, so the line search must.
             return wsr.masked_fill(batch.variables["pose"].violation(batch, moved["pose"]) > _ROUNDING, -torch.inf)
 
-        wsr, rounds = objective(), scaled(options.rounds, problem.effort)
+        wsr = objective()
+        rounds = scaled(options.rounds, problem.effort)
         active = torch.ones_like(wsr, dtype=torch.bool)
         problem.report({**geometry(), "beamformers": beams})
         for done in range(1, rounds + 1):
@@ -75,9 +77,10 @@ class AlternatingOptimization(Method):
             exact = done <= _exact_rounds(options, rounds)
             share = 1 if exact else options.short_share
             channel = batch.channel_of(geometry())[rows]
+            restarts = [rzf(channel, batch.power, batch.noise)] if options.restart else []
             beams[rows] = best_wmmse(
                 channel,
-                [beams[rows], *([rzf(channel, batch.power, batch.noise)] if options.restart else [])],
+                [beams[rows], *restarts],
                 batch.power,
                 batch.noise,
                 batch.weights[rows],
@@ -86,20 +89,18 @@ class AlternatingOptimization(Method):
                 multiplier="exact" if exact else "rescale",
             )
             for parameter, optimizer, iterations in blocks:
-                optimizer.param_groups[0].update(
-                    max_iter=math.ceil(iterations * share),
-                    warm_start=not exact,
-                    max_trials=None if exact else _SHORT_TRIALS,
-                )
+                group = optimizer.param_groups[0]
+                group["max_iter"] = math.ceil(iterations * share)
+                group["warm_start"] = not exact
+                group["max_trials"] = None if exact else _SHORT_TRIALS
                 if several and parameter is not boresights:
                     others = torch.stack([pose[..., 2] for pose in poses if pose is not parameter], 1)
-                    optimizer.param_groups[0]["visible"] = clear_of_others(
-                        parameter[..., 2], others, array.min_panel_angle
-                    )
+                    group["visible"] = clear_of_others(parameter[..., 2], others, array.min_panel_angle)
                 parameter.requires_grad_(True)
                 optimizer.step(objective, active=active)
                 parameter.requires_grad_(False)
-            wsr, previous = objective(), wsr
+            previous = wsr
+            wsr = objective()
             if done > 1:
                 active = active & (wsr - previous >= options.tolerance)
             problem.report({**geometry(), "beamformers": beams}, done / rounds)
@@ -126,17 +127,15 @@ def _parameter(values: Tensor, manifold: geoopt.Manifold) -> Tensor:
     return geoopt.ManifoldParameter(values.clone(memory_format=torch.contiguous_format), manifold, requires_grad=False)
 
 
-class _Block(NamedTuple):
-    parameter: Tensor
-    optimizer: BacktrackingOptimizer
-    iterations: int
+# A parameter, its optimizer, and that one's iterations in an exact round.
+_Block = tuple[Tensor, BacktrackingOptimizer, int]
 
 
 def _geometry_blocks(problem: Problem, poses: list[Tensor], boresights: Tensor, options: AOOptions) -> list[_Block]:
     def block(prefix: str, kind: Callable[..., BacktrackingOptimizer], parameter: Tensor, **constraints: Any) -> _Block:
         constants = {name.removeprefix(prefix): value for name, value in options if name.startswith(prefix)}
         iterations = constants.pop("iterations")
-        return _Block(parameter, kind([parameter], maximize=True, **constraints, **constants), iterations)
+        return parameter, kind([parameter], maximize=True, **constraints, **constants), iterations
 
     blocks = []
     if pose := problem.variables.get("pose"):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchra.formulations.formulation import rate_beamformers
 from torchra.methods.monitor import Monitor
+from torchra.methods.multistart.candidates import single
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 from torchra.methods.multistart.optimize import optimize
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy
@@ -16,6 +17,7 @@ from torchra.methods.tiles import chunk_drops, map_rows
 from torchra.model.batch import Batch
 from torchra.model.chunks import even_slices
 from torchra.model.geometry.variable import Values
+from torchra.optim.base import per_row
 
 
 def fit_beamformers(problem: Problem, design: Values) -> Values:
@@ -42,11 +44,11 @@ def rate(problem: Problem, design: Mapping[str, Tensor]) -> Values:
         return {"rates": rates, "objective": objective}
 
     exact = problem.double()
-    whole = {name: values[None] for name, values in (exact.initial | dict(design)).items()}
+    whole = single(exact.initial | dict(design))
     return {name: values[0].double() for name, values in map_rows(achieved, exact.batch, whole, 1).items()}
 
 
 def better_beamformers(problem: Problem, geometry: Values, one: Values, other: Values) -> Values:
     """Whichever of two sets of "beamformers" and inner variables has the higher objective in each drop."""
     wins = rate(problem, geometry | one)["objective"] >= rate(problem, geometry | other)["objective"]
-    return {name: torch.where(wins.view(-1, *[1] * (x.ndim - 1)), one.get(name, x), x) for name, x in other.items()}
+    return {name: torch.where(per_row(wins, x), one.get(name, x), x) for name, x in other.items()}

@@ -39,32 +39,33 @@ class TwoUser(Method):
             "downtilt_range_deg and max_turn_deg, or use method search",
         )
         counts = problem.batch.present.sum(-1)
-        for row in (counts != 2).nonzero()[:1, 0].tolist():
+        if (counts != 2).any():
+            row = int((counts != 2).nonzero()[0])
             raise InputError(
                 f"method two-user needs 2 users in every drop, but drop {int(problem.batch.drop_numbers[row])} has "
                 f"{counts[row]}; set random.users = 2, or use method search"
             )
 
     def __call__(self, problem: Problem) -> Values:
-        batch, steers = problem.batch, "boresights" in problem.variables
+        steers = "boresights" in problem.variables
         pose = self._pose(problem, steers) if "pose" in problem.variables else problem.initial["pose"]
-        design = problem.project({"pose": pose, **_boresights(batch, pose, steers)})
+        design = problem.project({"pose": pose, **_boresights(problem.batch, pose, steers)})
         exact = problem.double()
-        reasons = torch.full_like(batch.drop_numbers, StopReason.CLOSED_FORM)
+        reasons = torch.full_like(problem.batch.drop_numbers, StopReason.CLOSED_FORM)
         return {**design, "beamformers": self._precode(exact.batch, exact.channel(design)), "stop_reasons": reasons}
 
     def _pose(self, problem: Problem, steers: bool) -> Tensor:
-        batch, points = problem.batch, max(_LEAST_GRID_POINTS, scaled(_GRID_POINTS, problem.effort))
+        batch = problem.batch
+        points = max(_LEAST_GRID_POINTS, scaled(_GRID_POINTS, problem.effort))
         array = batch.array if steers else replace(batch.array, max_steer=0.0)
         if not (array.has_paper_elements and channel_model(batch).is_line_of_sight(batch)):
             return self._best_on_true_channel(problem, steers, points)
+        directions = _pair(batch, batch.user_directions)
         if array.pattern == CosinePattern(0):
-            return far_field.orthogonalizing_pose(array, _pair(batch, batch.user_directions), points)
+            return far_field.orthogonalizing_pose(array, directions, points)
         distance = (_pair(batch, batch.user_positions) - array.centre.to(batch.weights)).norm(dim=-1)
         snr = (array.wavelength / (4 * math.pi * distance)) ** 2 * batch.power / 2 / batch.noise
-        return far_field.directional_pose(
-            array, _pair(batch, batch.user_directions), snr, _pair(batch, batch.weights), points
-        )
+        return far_field.directional_pose(array, directions, snr, _pair(batch, batch.weights), points)
 
     def _precode(self, batch: Batch, channel: Tensor) -> Tensor:
         if self.options.precoder == "rzf":
@@ -104,5 +105,6 @@ def _boresights(batch: Batch, pose: Tensor, steers: bool) -> Values:
     """The paper's rule; with p = 0 there is no gain to shape, and the elements stay on the normal."""
     if not steers or batch.array.pattern == CosinePattern(0):
         return {}
-    directions, weights = _pair(batch, batch.user_directions), _pair(batch, batch.weights)
+    directions = _pair(batch, batch.user_directions)
+    weights = _pair(batch, batch.weights)
     return {"boresights": far_field.participation_boresights(batch.array, pose, directions, weights)}

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchra.methods.held_trials import Trial, held_trials
-from torchra.methods.problem import Problem
+from torchra.methods.problem import Problem, comparable_values
 from torchra.model.geometry.variable import Values
+from torchra.optim.base import per_row
 
 
 class Fit(NamedTuple):
@@ -47,26 +48,21 @@ def feasible_fit(problem: Problem, solver: Solver, also_from: Values | None = No
         best = _in_drops(problem, best, trial.drops, partial(_held, solver, trial))
     if best is first:
         return best
-    changed = _values(problem, best) > _values(problem, first)
+    changed = _is_better(problem, best, first)
     return _in_drops(problem, best, changed, lambda part, fit: _projected(part, solver.improve(part, fit.design)))
 
 
 def better_fit(problem: Problem, first: Fit, second: Fit) -> Fit:
     """Each drop's better design, where the first wins a tie. Drops that share a variable decide together."""
-    wins = _values(problem, second) > _values(problem, first)
+    wins = _is_better(problem, second, first)
     if problem.shared:
         return second if wins.all() else first
-    design = {
-        name: torch.where(wins.view(-1, *[1] * (kept.ndim - 1)), second.design[name].to(kept), kept)
-        for name, kept in first.design.items()
-    }
+    design = {name: second.design[name].to(x).where(per_row(wins, x), x) for name, x in first.design.items()}
     return Fit(design, torch.where(wins, second.converged, first.converged))
 
 
-@torch.no_grad()
-def _values(problem: Problem, fit: Fit) -> Tensor:
-    values = problem.double().value(fit.design).nan_to_num(-torch.inf)
-    return values.sum(0, keepdim=True) if problem.shared else values
+def _is_better(problem: Problem, fit: Fit, other: Fit) -> Tensor:
+    return comparable_values(problem.double(), fit.design) > comparable_values(problem.double(), other.design)
 
 
 def _projected(problem: Problem, fit: Fit) -> Fit:

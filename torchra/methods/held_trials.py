@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchra.methods.problem import Problem
+from torchra.methods.problem import Problem, comparable_values
 from torchra.model.geometry.projection import FEASIBLE
 from torchra.model.geometry.variable import Values
 
@@ -33,9 +33,11 @@ def held_trials(problem: Problem, found: Values, projected: Values, by_gain: boo
 
     With `by_gain`, they include those of variables whose freedom gained little.
     """
-    constraints, trials = _largest_constraints(problem, found), []
+    constraints = _largest_constraints(problem, found)
+    trials = []
     if any((excess > FEASIBLE).any() for excess in constraints.values()):
-        before, after = problem.value(found), problem.value(projected)
+        before = problem.value(found)
+        after = problem.value(projected)
         trials.append(Trial(tuple(constraints), False, ~(after >= before - _NEGLIGIBLE_LOSS * before.abs())))
     unmoved = _of_little_gain(problem, projected) if by_gain and problem.moving else {}
     for name, excess in constraints.items():
@@ -60,9 +62,7 @@ def _of_little_gain(problem: Problem, design: Values) -> dict[tuple[str, ...], T
     designs = [design, *(design | {name: values} for name, values in unmoved.items())]
     inner = problem.holding(unmoved).sample(_UNMOVED_SAMPLES, stream="unmoved")
     designs += [unmoved | {name: x[number] for name, x in inner.items()} for number in range(_UNMOVED_SAMPLES)]
-    values = problem.value({name: torch.stack([one[name] for one in designs]) for name in design})
-    values = values.nan_to_num(-torch.inf)
-    values = values.sum(1, keepdim=True) if problem.shared else values
+    values = comparable_values(problem, {name: torch.stack([one[name] for one in designs]) for name in design})
     gains = ((values[0] - values[1:]) / values[0].abs()).nan_to_num(0.0).expand(-1, len(problem))
     drops: dict[tuple[str, ...], Tensor] = {(name,): gains[n] < _LITTLE_GAIN for n, name in enumerate(unmoved)}
     drops[tuple(unmoved)] = (gains[len(unmoved) :].amin(0) < _LITTLE_TOTAL_GAIN) | drops.get(tuple(unmoved), False)

@@ -1,12 +1,12 @@
 """Measuring a method's iterates, and passing them to the observer."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchra.formulations.formulation import Formulation, rate_beamformers
 from torchra.methods.tiles import map_rows
@@ -31,9 +31,10 @@ class Timestamp(NamedTuple):
 class Monitor:
     """Passes the progress of one chunk to the observer, and remembers whether that asked to stop.
 
-    differentiable: whether the model has the gradient that the Frank-Wolfe gap needs.
-    iteration: the number of the last iterate; -1 before the first.
-    parent: the monitor of the problem of which this one's is a part.
+    Attributes:
+        differentiable: Whether the model has the gradient that the Frank-Wolfe gap needs.
+        iteration: The number of the last iterate; -1 before the first.
+        parent: The monitor of the problem of which this one's is a part.
     """
 
     observer: Observer | None = None
@@ -60,7 +61,8 @@ class Monitor:
 
     def tell(self, fraction: float, at: float | None = None) -> None:
         """Reports the last iterate again, with the `fraction` of this chunk that is done."""
-        self._fraction, self._told = fraction, time.perf_counter()
+        self._fraction = fraction
+        self._told = time.perf_counter()
         if self.observer is not None and self._state:
             done = (self.drops.start + fraction * len(self.drops)) / self.total_drops
             seconds = (at or time.perf_counter()) - self.began
@@ -75,10 +77,7 @@ class Monitor:
         self.iteration = timestamps[-1].iteration
         if self.observer is None:
             return
-
-        def measure(rows: Batch, design: Values) -> Values:
-            return _measure(rows, formulation, design, steers, self.differentiable)
-
+        measure = partial(_measure, formulation, steers, self.differentiable)
         exact = {
             name: x.detach().to(torch.complex128 if x.is_complex() else torch.float64) for name, x in designs.items()
         }
@@ -89,9 +88,7 @@ class Monitor:
             self.tell(timestamp.fraction, timestamp.time)
 
 
-def _measure(
-    batch: Batch, formulation: Formulation, design: Mapping[str, Tensor], steers: bool, differentiable: bool
-) -> Values:
+def _measure(formulation: Formulation, steers: bool, differentiable: bool, batch: Batch, design: Values) -> Values:
     """The tensors of a `Progress`."""
     boresights = design["boresights"].detach().requires_grad_(steers and differentiable)
     design = {**design, "boresights": boresights}

@@ -104,7 +104,8 @@ class Problem:
     def with_formulation(self, formulation: Formulation) -> "Problem":
         """The same geometry under another formulation, with that one's inner variables."""
         exact = self.double()
-        batch, formulation = exact.batch, formulation.for_batch(exact.batch)
+        batch = exact.batch
+        formulation = formulation.for_batch(batch)
         inner = declared_variables(formulation, batch, f"the formulation {object_name(formulation)}")
         initial = {name: exact.initial[name] for name in batch.variables}
         initial |= {name: variable.project(batch, variable.unmoved(batch)) for name, variable in inner.items()}
@@ -138,12 +139,10 @@ class Problem:
 
     def channel(self, design: Mapping[str, Any]) -> Tensor:
         """H (D, K, M) for one design."""
-        whole = self.initial | self._read(design, single=True)
-        return self.batch.channel_of(whole)
+        return self.batch.channel_of(self.initial | self._read(design, single=True))
 
     def value(self, design: Mapping[str, Any]) -> Tensor:
         """The formulation's value, (D,) or (S, D), to be maximized. It is differentiable, and ignores constraints."""
-
         # With no gradient to take, the analytic path loses nothing.
         quick = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
 
@@ -228,11 +227,13 @@ class Problem:
             if name not in self.initial:
                 cure = suggestion(str(name), [*self.initial, "beamformers"])
                 raise InputError(f"a design has no variable '{name}'; {cure}")
-            values, shape = as_tensor(design[name], name), self.initial[name].shape[1:]
+            values = as_tensor(design[name], name)
+            shape = self.initial[name].shape[1:]
             values = values[None] if values.shape == shape else values
             lead = values.shape[: values.ndim - len(shape)]
+            has_rows = len(lead) in ((1,) if single else (1, 2)) and lead[-1] in (1, len(self))
             require(
-                values.shape[len(lead) :] == shape and 1 <= len(lead) <= 2 - single and lead[-1] in (1, len(self)),
+                has_rows and values.shape[len(lead) :] == shape,
                 f"{name} must have shape {(len(self), *shape)}; got {tuple(values.shape)}",
             )
             require(not values.is_complex(), f"{name} must be real")
@@ -255,7 +256,7 @@ class Problem:
 
 def read_beamformers(batch: Batch, design: Mapping[str, Any]) -> Tensor:
     """The "beamformers" of a method's `design` in float64, at its "powers" if it has them. Padding gets none."""
-    beams, device = as_tensor(design["beamformers"], "beamformers"), batch.weights.device
+    beams = as_tensor(design["beamformers"], "beamformers")
     *lead, users, elements = batch.channel_shape
     require(
         beams.shape == (*lead, elements, users),
@@ -267,8 +268,8 @@ def read_beamformers(batch: Batch, design: Mapping[str, Any]) -> Tensor:
         powers is None or (powers.shape == (*lead, users) and not powers.is_complex() and bool((powers >= 0).all())),
         f"powers must be {(*lead, users)} numbers from 0 up, in W",
     )
-    beams = beams.detach().resolve_conj().to(device, torch.complex128)
-    powers = None if powers is None else powers.to(device, torch.float64)
+    beams = beams.detach().resolve_conj().to(batch.weights.device, torch.complex128)
+    powers = None if powers is None else powers.to(beams.device, torch.float64)
     return batch.link.from_method(beams, powers) * batch.band.spread(batch.present).unsqueeze(-2)
 
 
@@ -277,6 +278,13 @@ def report_iterates(problem: Problem, timestamps: list[Timestamp], designs: Mapp
     exact = problem.double()
     whole = candidates.single(exact.initial) | dict(designs)
     problem.monitor.report(timestamps, exact.batch, problem.formulation, whole, "boresights" in problem.variables)
+
+
+@torch.no_grad()
+def comparable_values(problem: Problem, design: Values) -> Tensor:
+    """`problem.value` with NaN as the worst. Drops that share a variable decide together, so they are summed."""
+    values = problem.value(design).nan_to_num(-torch.inf)
+    return values.sum(-1, keepdim=True) if problem.shared else values
 
 
 def scaled(count: float, effort: float) -> int:

@@ -1,4 +1,4 @@
-"""Particle swarm optimization on the variables' manifolds. It uses no gradient."""
+"""Particle swarm optimization (Kennedy and Eberhart, 1995) on the variables' manifolds. It uses no gradient."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchra.methods.feasible_fit import Fit, Solver, feasible_fit
 from torchra.methods.method import Method
-from torchra.methods.problem import Problem, scaled
+from torchra.methods.problem import Problem, comparable_values, scaled
 from torchra.model.geometry.variable import Values
+from torchra.optim.base import per_row
 from torchra.options import SwarmOptions
 
 _ITERATIONS_PER_REPORT = 5
@@ -44,27 +45,32 @@ class ParticleSwarm(Method):
 
     def _swarm(self, problem: Problem, best: Values, names: list[str], turn: int, turns: int) -> Values:
         """`best`, improved by one swarm over the variables `names`."""
-        options, together = self.options, names[0] in problem.shared
+        options = self.options
         rest = problem.holding({name: values for name, values in best.items() if name not in names})
         position = rest.sample(options.particles, stream=f"swarm {turn}")
         for name in names:
             position[name][0] = best[name]
         velocity = {name: torch.zeros_like(values) for name, values in position.items()}
-        own_best, (own_value, own_violation) = position, _fitness(rest, position, together)
-        iterations, first = scaled(options.iterations / turns, problem.effort), problem.monitor.iteration
+        own_best = position
+        own_value, own_violation = _fitness(rest, position)
+        iterations = scaled(options.iterations / turns, problem.effort)
+        first = problem.monitor.iteration
         generator = torch.Generator(own_value.device).manual_seed(_seed(problem, turn))
         for iteration in range(1, iterations + 1):
-            leader, moved = _leader(own_best, own_value, own_violation), {}
+            leader = _leader(own_best, own_value, own_violation)
+            moved = {}
             for name, x in position.items():
                 manifold = problem.variables[name].manifold
                 u = torch.rand(2, *x.shape, generator=generator, dtype=x.dtype, device=x.device)
                 pull = options.cognitive * u[0] * (own_best[name] - x) + options.social * u[1] * (leader[name] - x)
                 velocity[name] = manifold.proju(x, options.inertia * velocity[name] + pull)
                 moved[name] = manifold.retr(x, velocity[name])
-            position, (value, violation) = moved, _fitness(rest, moved, together)
+            position = moved
+            value, violation = _fitness(rest, position)
             better = (violation < own_violation) | ((violation == own_violation) & (value > own_value))
-            own_best = {name: _where(better, position[name], own_best[name]) for name in names}
-            own_value, own_violation = _where(better, value, own_value), _where(better, violation, own_violation)
+            own_best = {name: torch.where(per_row(better, x), x, own_best[name]) for name, x in position.items()}
+            own_value = torch.where(better, value, own_value)
+            own_violation = torch.where(better, violation, own_violation)
             if iteration % _ITERATIONS_PER_REPORT == 0 or iteration == iterations:
                 best = best | _leader(own_best, own_value, own_violation)
                 problem.report(best, (turn + iteration / iterations) / turns, first + iteration)
@@ -77,16 +83,12 @@ def _seed(problem: Problem, turn: int) -> int:
     return int(problem.batch.take(0).to(torch.float64).uniform(seed=problem.seed, name=f"swarm {turn}") * 2**53)
 
 
-def _fitness(problem: Problem, particles: Values, together: bool) -> tuple[Tensor, Tensor]:
-    """Each particle's value and violation (S, D), or (S, 1) over all drops `together`."""
-    value, violation = problem.value(particles).nan_to_num(-torch.inf), problem.violation(particles)
-    return (value.sum(1, keepdim=True), violation.amax(1, keepdim=True)) if together else (value, violation)
+def _fitness(problem: Problem, particles: Values) -> tuple[Tensor, Tensor]:
+    """Each particle's value and violation (S, D), or (S, 1) over all drops if they share a variable."""
+    violation = problem.violation(particles)
+    return comparable_values(problem, particles), violation.amax(1, keepdim=True) if problem.shared else violation
 
 
 def _leader(points: Values, value: Tensor, violation: Tensor) -> Values:
     particle = torch.where(violation == violation.amin(0), value, -torch.inf).argmax(0)
     return {name: x[particle, torch.arange(len(particle), device=x.device)] for name, x in points.items()}
-
-
-def _where(rows: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
-    return torch.where(rows.view(*rows.shape, *[1] * (chosen.ndim - 2)), chosen, otherwise)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchra.errors import require
+from torchra.methods.multistart.candidates import single
 from torchra.model.beamforming.objectives import relative_weights
 from torchra.model.channels.channel import described
 from torchra.model.geometry.variable import Starts, Values
@@ -24,27 +25,29 @@ _MOST_LEFT_OUT, _MOST_LEFT_OUT_OF_FEW = 0.5, 3
 
 def draw_starts(problem: "Problem", count: int, informed: bool, stream: str) -> Values:
     """The variables (S, D or 1, ...) of `count` designs for a problem in float64."""
-    batch, design = problem.batch, {name: values[None] for name, values in problem.initial.items()}
+    batch = problem.batch
+    design = single(problem.initial)
     everyone = (batch.weights > 0).expand(count, -1, -1)
     starts = Starts(batch, everyone, everyone, design, problem.shared, bool(problem.moving), problem.seed, stream)
     order, served = _choose_users(starts, problem.formulation.needs_every_user)
     starts = replace(starts, order=order, served=order.argsort(-1) < served)
     for name, variable in problem.variables.items():
-        values, shape = (variable.sample if informed else variable.random)(starts), (count, len(batch), *variable.shape)
+        values = variable.sample(starts) if informed else variable.random(starts)
+        shape = (count, len(batch), *variable.shape)
         require(
             isinstance(values, Tensor) and values.shape in (shape, (count, 1, *variable.shape)),
             f"the starts of {name} must have shape (starts, drops, ...), here {shape}; got {described(values)}",
         )
-        design[name] = (
-            (values[:, :1] if name in problem.shared else values.expand(shape)).to(batch.weights).contiguous()
-        )
+        values = values[:, :1] if name in problem.shared else values.expand(shape)
+        design[name] = values.to(batch.weights).contiguous()
     return {name: design[name] for name in problem.variables}
 
 
 def _choose_users(starts: Starts, needs_every_user: bool) -> tuple[Tensor, Tensor]:
     """Users in a random order (S, D, K) that favours strong and heavy ones, and how many (S, D, 1) are served."""
     batch = starts.batch
-    counted, snr = batch.weights > 0, batch.path_power() * (batch.power / batch.noise)
+    counted = batch.weights > 0
+    snr = batch.path_power() * (batch.power / batch.noise)
     merit = (relative_weights(batch.weights) * torch.log1p(snr)).clamp_min(torch.finfo(snr.dtype).tiny).log()
     score = (_MERIT_IF_MOVING if starts.moves else _MERIT_IF_FIXED) * merit + starts.uniform("order", snr.shape[1])
     order = torch.where(counted, score, -torch.inf).argsort(-1, descending=True)

@@ -1,4 +1,4 @@
-"""The default method: L-BFGS from many starts."""
+"""The default method: L-BFGS (Nocedal and Wright, 2006) from many starts."""
 
 from dataclasses import dataclass
 

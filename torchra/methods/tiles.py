@@ -27,7 +27,8 @@ def map_rows(
     function: Callable[[Batch, Values], Values], batch: Batch, designs: Mapping[str, Tensor], count: int
 ) -> Values:
     """The results (count, D, ...) of `function`, which takes one design per row, for `designs` (count or 1, D or 1)."""
-    drops, pieces = len(batch), []
+    drops = len(batch)
+    pieces = []
     whole = {name: values.expand(count, drops, *values.shape[2:]) for name, values in designs.items()}
     for tile in even_slices(count * drops, tile_rows(batch)):
         rows = torch.arange(tile.start, tile.stop, device=batch.weights.device)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,37 +26,41 @@ _MAX_STEP = 2.0
 
 
 def lbfgs_round(stage: Stage) -> LocalOptimizer:
-    rates, settings = _settings(stage)
+    problem = stage.problem
+    # Each parameter's first guess of the inverse Hessian. What all drops share feels the curvature of all.
+    rates = [v.step_scale**2 / (len(problem) if name in problem.shared else 1) for name, v in problem.variables.items()]
+    tolerance = (_TOLERANCE_IF_MOVING if problem.moving else _TOLERANCE_IF_FIXED) / max(1, problem.effort) ** 2
+    history = _SHARED_HISTORY if problem.shared else _HISTORY
+    settings = {"history_size": history, "max_step": _MAX_STEP, "tolerance": tolerance}
     kernel = compiled_lbfgs(stage.loss, rates, **settings)
     return _TorchRound(stage, rates, settings) if kernel is None else _CompiledRound(stage, kernel)
 
 
-def _settings(stage: Stage) -> tuple[list[float], dict[str, Any]]:
-    """Each parameter's first guess of the inverse Hessian, and the other arguments of the optimizer."""
-    problem = stage.problem
-    # What all drops share feels the curvature of all.
-    rates = [v.step_scale**2 / (len(problem) if name in problem.shared else 1) for name, v in problem.variables.items()]
-    tolerance = (_TOLERANCE_IF_MOVING if problem.moving else _TOLERANCE_IF_FIXED) / max(1, problem.effort) ** 2
-    history = _SHARED_HISTORY if problem.shared else _HISTORY
-    return rates, {"history_size": history, "max_step": _MAX_STEP, "tolerance": tolerance}
-
-
-def _next_passes(left: int, most: int) -> int:
-    return math.ceil(left / math.ceil(left / most))
-
-
-class _TorchRound:
+class _LBFGSRound:
     loss: Tensor
     converged: Tensor
 
-    def __init__(self, stage: Stage, rates: list[float], settings: dict[str, Any]) -> None:
+    def __init__(self, stage: Stage) -> None:
         self._batched_loss = stage.loss
         self.iterations = self._left = stage.rounds[stage.number].passes
+        self._observed = stage.problem.monitor.observer is not None
+
+    def _next_passes(self, most: int) -> int:
+        return math.ceil(self._left / math.ceil(self._left / most))
+
+    def _iterates(self, parts: Sequence[Tensor], count: int) -> Values:
+        """Each parameter's flat values in `parts`, as `count` designs (count, D, ...)."""
+        named = zip(self._batched_loss.parameters.items(), parts, strict=True)
+        return {name: part.reshape(count, *like.shape[1:]) for (name, like), part in named}
+
+
+class _TorchRound(_LBFGSRound):
+    def __init__(self, stage: Stage, rates: list[float], settings: dict[str, Any]) -> None:
+        super().__init__(stage)
         parameters = list(stage.loss.parameters.values())
         groups = [{"params": [parameter], "lr": rate} for parameter, rate in zip(parameters, rates, strict=True)]
         self._optimizer = RiemannianLBFGS(groups, **settings)
         self._passes: list[tuple[float, RowProduct, Tensor, Tensor]] = []
-        self._observed = stage.problem.monitor.observer is not None
         self._optimizer._after_pass = lambda space, point, losses: self._passes.append(
             (time.perf_counter(), space, point, losses)
         )
@@ -66,13 +71,13 @@ class _TorchRound:
 
     def advance(self) -> int:
         for group in self._optimizer.param_groups:
-            group["max_iter"] = _next_passes(self._left, _PASSES_PER_REPORT)
+            group["max_iter"] = self._next_passes(_PASSES_PER_REPORT)
         self._passes.clear()
         self._optimizer.step(self._batched_loss)
         count = max(1, len(self._passes))
-        loss, converged = self._optimizer.loss, self._optimizer.converged
-        assert loss is not None and converged is not None
-        self.loss, self.converged, self._left = loss, converged, self._left - count
+        assert self._optimizer.loss is not None and self._optimizer.converged is not None
+        self.loss, self.converged = self._optimizer.loss, self._optimizer.converged
+        self._left -= count
         return count
 
     def recent(self) -> tuple[list[float], Values] | None:
@@ -82,20 +87,14 @@ class _TorchRound:
         starts = torch.stack(losses).nan_to_num(torch.inf).unflatten(1, (len(self.loss), -1)).argmin(1)
         columns = starts * starts.shape[1] + torch.arange(starts.shape[1], device=starts.device)
         parts = spaces[0].split(torch.cat([point[:, best] for point, best in zip(points, columns, strict=True)], 1))
-        named = zip(self._batched_loss.parameters.items(), parts, strict=True)
-        return list(times), {name: part.reshape(len(times), *like.shape[1:]) for (name, like), part in named}
+        return list(times), self._iterates(parts, len(times))
 
 
-class _CompiledRound:
-    loss: Tensor
-    converged: Tensor
-
+class _CompiledRound(_LBFGSRound):
     def __init__(self, stage: Stage, optimizer: "CompiledLBFGS") -> None:
+        super().__init__(stage)
         self._optimizer = optimizer
-        self._parameters = stage.loss.parameters
-        self.iterations = self._left = stage.rounds[stage.number].passes
         self._shape = (stage.loss.starts, len(stage.problem))
-        self._observed = stage.problem.monitor.observer is not None
         self._passes: list[tuple[float, np.ndarray]] = []
         if stage.warm_state is not None:
             previous, rows = stage.warm_state
@@ -103,8 +102,10 @@ class _CompiledRound:
             self._optimizer.inherit(previous._optimizer, rows)
 
     def advance(self) -> int:
-        optimizer, count, self._passes = self._optimizer, 0, []
-        for _ in range(_next_passes(self._left, _COMPILED_PASSES_PER_REPORT)):
+        optimizer = self._optimizer
+        count = 0
+        self._passes.clear()
+        for _ in range(self._next_passes(_COMPILED_PASSES_PER_REPORT)):
             optimizer.step()
             count += 1
             if self._observed:
@@ -114,9 +115,8 @@ class _CompiledRound:
             if optimizer.converged.all():
                 break
         optimizer.finish()
-        self.loss, self.converged = (
-            torch.from_numpy(x.reshape(self._shape)) for x in (optimizer.loss, optimizer.converged)
-        )
+        self.loss = torch.from_numpy(optimizer.loss.reshape(self._shape))
+        self.converged = torch.from_numpy(optimizer.converged.reshape(self._shape))
         self._left -= count
         return count
 
@@ -124,7 +124,5 @@ class _CompiledRound:
         if not self._passes:
             return None
         times, points = zip(*self._passes[::-PASSES_PER_POINT][::-1], strict=True)
-        named = zip(
-            self._parameters.items(), self._optimizer.split(torch.from_numpy(np.concatenate(points))), strict=True
-        )
-        return list(times), {name: part.reshape(len(times), *like.shape[1:]) for (name, like), part in named}
+        parts = self._optimizer.split(torch.from_numpy(np.concatenate(points)))
+        return list(times), self._iterates(parts, len(times))

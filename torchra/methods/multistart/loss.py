@@ -1,6 +1,5 @@
 """The loss of many candidate designs at once, evaluated in tiles that fit the cache."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -29,13 +28,15 @@ class _Tile(NamedTuple):
 
 
 class BatchedLoss:
-    """loss = -value / scale + stiffness * sum of max(constraint + margin, 0)^2, for trainable copies of `candidates`.
+    """`-value / scale + stiffness * sum(max(constraint + margin, 0)^2)`, for trainable copies of `candidates`.
 
     A call returns each row's loss, and leaves the gradient of their sum in the parameters' `grad`. A row is a start
     of a drop (S, D), or a start (S,) when the drops share something; then its loss is their sum.
 
-    batch: the problem's drops, in the precision and with the pattern to use.
-    scale: (D,), see `Formulation.scale`. stiffness: in bit/s/Hz for a squared constraint.
+    Args:
+        batch: The problem's drops, in the precision and with the pattern to use.
+        scale: (D,), see `Formulation.scale`.
+        stiffness: In bit/s/Hz for a squared constraint.
     """
 
     def __init__(
@@ -65,27 +66,28 @@ class BatchedLoss:
         self.held = {
             name: x.to(batch.weights) for name, x in problem.double().initial.items() if name not in self.parameters
         }
-        self.batch, self.scale = batch, scale.to(batch.weights)
+        self.batch = batch
+        self.scale = scale.to(batch.weights)
         self._fixed_channels: dict[int, Tensor] | None = None if problem.moving or self.is_shared else {}
 
     @cached_property
     def _tiles(self) -> list[_Tile]:
-        return list(self._cut(self.batch, self.held, self.scale))
-
-    def _cut(self, batch: Batch, held: Values, scale: Tensor) -> Iterator[_Tile]:
-        capacity = tile_rows(batch)
-        for drops in even_slices(len(batch), capacity):
-            index, repeated = torch.arange(drops.start, drops.stop, device=scale.device), {}
+        tiles = []
+        capacity = tile_rows(self.batch)
+        for drops in even_slices(len(self.batch), capacity):
+            index = torch.arange(drops.start, drops.stop, device=self.scale.device)
+            repeated = {}
             for starts in even_slices(self.starts, capacity // len(index)):
                 size = starts.stop - starts.start
                 if size not in repeated:
                     rows = index.repeat(size)
-                    repeated[size] = batch.take(rows), {name: x[rows] for name, x in held.items()}, scale[rows]
-                yield _Tile(starts, drops, *repeated[size])
+                    held = {name: x[rows] for name, x in self.held.items()}
+                    repeated[size] = self.batch.take(rows), held, self.scale[rows]
+                tiles.append(_Tile(starts, drops, *repeated[size]))
+        return tiles
 
     def __call__(self) -> Tensor:
-        last = self._tiles[-1]
-        loss = last.scale.new_empty(last.starts.stop, last.drops.stop, dtype=torch.float64)
+        loss = self.scale.new_empty(self.starts, len(self.batch), dtype=torch.float64)
         gradients = {name: torch.zeros_like(parameter) for name, parameter in self.parameters.items()}
         for number, tile in enumerate(self._tiles):
             shape = (tile.starts.stop - tile.starts.start, tile.drops.stop - tile.drops.start)

@@ -35,7 +35,8 @@ def relocate_elements(strategy: Strategy, problem: Problem, best: Fit) -> Fit:
     """`best`, or a better design in which movable elements have gone to other local optima."""
     if not _elements_move(problem):
         return best
-    grid, problem = _grid(problem), problem[:]
+    grid = _grid(problem)
+    problem = problem[:]
     if len(grid) < (_LEAST_POINTS_IN_SIGHT if _is_in_sight(problem) else _LEAST_POINTS):
         return best
     design = best.design
@@ -93,7 +94,8 @@ def _grid(problem: Problem) -> Tensor:
 @torch.no_grad()
 def _best_places(problem: Problem, design: Values, element: int, grid: Tensor) -> Values:
     """Starts (S, D, ...): `design`, and `design` with `element` at the best free points of the `grid`."""
-    array, positions = problem.batch.array, design["positions"].to(grid)
+    array = problem.batch.array
+    positions = design["positions"].to(grid)
     first = element - element % array.panel_elements
     neighbours = positions[:, [other for other in range(first, first + array.panel_elements) if other != element]]
     values = []

@@ -29,7 +29,7 @@ _TYPICAL_VALUE, _SCALE_STARTS = 30.0, 8
 
 
 class Round(NamedTuple):
-    """starts: how many of the best go into it. passes: its length, in passes of L-BFGS."""
+    """How many of the best starts go into a round, and its length in passes of L-BFGS."""
 
     starts: int
     passes: int
@@ -44,11 +44,9 @@ class LocalOptimizer(Protocol):
 
     def advance(self) -> int:
         """Makes some iterations, and returns how many."""
-        ...
 
     def recent(self) -> tuple[list[float], Values] | None:
         """The times and each drop's best start at every third iteration of the last `advance`, if they were kept."""
-        ...
 
 
 class Stage(NamedTuple):
@@ -73,23 +71,26 @@ def run_rounds(
     stiffness: float = STIFFNESS,
 ) -> Fit:
     """The best design of each drop, and whether it converged. `span` is this call's part of the progress."""
-    monitor, warm_state, scale = problem.monitor, None, value_scale(problem)
-    work, done = sum(passes * (starts + _PASS_OVERHEAD) for starts, passes in rounds), span[0]
+    warm_state = None
+    scale = value_scale(problem)
+    work = sum(passes * (starts + _PASS_OVERHEAD) for starts, passes in rounds)
+    done = span[0]
     reports = _Reports(problem)
-    if monitor.iteration < 0:
+    if problem.monitor.iteration < 0:
         first_start = {name: candidates[name][:1] for name in problem.variables}
         reports.add([Timestamp(0, 0.0, time.perf_counter())], first_start)
     for number, (starts, passes) in enumerate(rounds):
         last = number == len(rounds) - 1
         batch = first_order(problem.batch if last else _screening_batch(problem, number))
         penalty = stiffness * (1 if last else _SCREENING_STIFFNESS)
-        loss = BatchedLoss(
-            problem, batch, problem.formulation.smoothed(len(rounds) - 1 - number), candidates, scale, penalty
-        )
-        optimizer, made = make_optimizer(Stage(problem, loss, rounds, number, warm_state)), 0
+        formulation = problem.formulation.smoothed(len(rounds) - 1 - number)
+        loss = BatchedLoss(problem, batch, formulation, candidates, scale, penalty)
+        optimizer = make_optimizer(Stage(problem, loss, rounds, number, warm_state))
+        made = 0
         while True:
             count = optimizer.advance()
-            made, before = made + count, monitor.iteration
+            made += count
+            before = problem.monitor.iteration
             step = (span[1] - span[0]) * passes * (starts + _PASS_OVERHEAD) / optimizer.iterations / work
             ranking = optimizer.loss.nan_to_num(torch.inf).argsort(dim=0, stable=True)
             best = take(loss.parameters, ranking[:1])
@@ -100,7 +101,7 @@ def run_rounds(
             done += count * step
             if made >= optimizer.iterations or problem.interrupted or optimizer.converged.all():
                 break
-        if last or monitor.interrupted:
+        if last or problem.monitor.interrupted:
             break
         survivors = ranking[: rounds[number + 1].starts]
         rows = torch.arange(ranking.numel(), device=ranking.device).view(ranking.shape).gather(0, survivors)
@@ -111,10 +112,11 @@ def run_rounds(
 
 
 class _Reports:
-    """Collects iterates for a moment, since measuring many together costs little more than measuring one."""
+    """Collects iterates for a short time, since measuring many together costs little more than measuring one."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._sent = problem, time.perf_counter()
+        self._problem = problem
+        self._sent = time.perf_counter()
         self._timestamps: list[Timestamp] = []
         self._iterates: list[Values] = []
 
@@ -130,7 +132,8 @@ class _Reports:
         if self._timestamps:
             joined = {name: torch.cat([part[name] for part in self._iterates]) for name in self._iterates[0]}
             report_iterates(self._problem, self._timestamps, joined)
-        self._timestamps, self._iterates, self._sent = [], [], time.perf_counter()
+        self._timestamps, self._iterates = [], []
+        self._sent = time.perf_counter()
 
 
 def value_scale(problem: Problem) -> Tensor:

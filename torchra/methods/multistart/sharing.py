@@ -47,7 +47,8 @@ def _compete(strategy: Strategy, problem: Problem, also_from: Values | None) -> 
     """The best start on a sample of the drops. It has the drops' own variables only if the sample is all of them."""
     device = problem.batch.weights.device
     rows = torch.linspace(0, len(problem) - 1, min(len(problem), _SAMPLE), device=device).round().long()
-    sample, rounds = problem[rows], schedule(problem, strategy)
+    sample = problem[rows]
+    rounds = schedule(problem, strategy)
     starts = make_starts(sample, strategy, rounds[0].starts)
     if also_from:
         on_sample = {name: x if name in problem.shared else x[rows] for name, x in also_from.items()}

@@ -35,7 +35,8 @@ class Strategy(NamedTuple):
 def schedule(problem: Problem, strategy: Strategy) -> list[Round]:
     """The rounds for the problem's size and effort."""
     batch, effort = problem.batch, problem.effort
-    base, (users, elements) = _SHARED_ROUNDS if problem.shared else _ROUNDS, batch.channel_shape[-2:]
+    base = _SHARED_ROUNDS if problem.shared else _ROUNDS
+    users, elements = batch.channel_shape[-2:]
     # More users than elements, many paths, and free places for elements or panels all make for more local optima.
     many_optima = users > elements or not channel_model(batch).is_line_of_sight(batch)
     many_optima |= batch.array.panels > 1 or "positions" in problem.variables
@@ -48,7 +49,7 @@ def schedule(problem: Problem, strategy: Strategy) -> list[Round]:
         rounds[0] = rounds[0]._replace(passes=round(rounds[0].passes / effort ** (1 / 4)))
     final = (slowness**2 if problem.moving else _FIXED_FINAL_ROUND) * max(1, effort ** (1 / 4))
     last = Round(1, round(rounds[-1].passes * final))
-    return [*rounds[:-1], *[last] * (1 + problem.formulation.extra_rounds)]
+    return rounds[:-1] + [last] * (1 + problem.formulation.extra_rounds)
 
 
 def final_rounds(problem: Problem, strategy: Strategy) -> list[Round]:
@@ -59,7 +60,8 @@ def final_rounds(problem: Problem, strategy: Strategy) -> list[Round]:
 def make_starts(problem: Problem, strategy: Strategy, count: int) -> Values:
     """`count` starts for each drop. The first are the aimed design and the unmoved one, and the others are random."""
     exact = problem.double()
-    given = [exact.aimed()] * bool(strategy.aimed and problem.moving) + [exact.aimed(geometry=False)]
+    given = [exact.aimed()] if strategy.aimed and problem.moving else []
+    given.append(exact.aimed(geometry=False))
     candidates = exact.sample(count, stream=strategy.stream)
     for number, design in enumerate(given[:count]):
         for name, values in candidates.items():
