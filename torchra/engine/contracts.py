@@ -43,19 +43,16 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
     channel_owner = f"the channel {object_name(channel_model(batch))}"
     owner = f"the formulation {object_name(formulation)}"
 
-    def channel(batch: Batch, design: Values) -> Tensor:
-        return batch.channel_of(design)
-
     def value(batch: Batch, design: Values) -> Tensor:
-        return _shaped(formulation.value(batch, channel(batch, design), design), (len(batch),), f"value of {owner}")
+        return _shaped(formulation.value(batch, batch.channel_of(design), design), (len(batch),), f"value of {owner}")
 
-    require(bool(channel(batch, design).isfinite().all()), f"{channel_owner} gives NaN or infinity")
-    _check_rows(channel, batch, design, channel_owner)
+    require(bool(batch.channel_of(design).isfinite().all()), f"{channel_owner} gives NaN or infinity")
+    _check_rows(Batch.channel_of, batch, design, channel_owner)
     _check_rows(value, batch, design, f"value of {owner}")
     _check_results(problem, owner)
     check_effects(problem, batch, design)
     geometry = {name: problem.variables[name] for name in problem.moving}
-    for function, variables, whose in ((channel, geometry, channel_owner), (value, problem.variables, owner)):
+    for function, variables, whose in ((Batch.channel_of, geometry, channel_owner), (value, problem.variables, owner)):
         for variable in variables.values():
             if fault := _gradient_fault(function, batch, design, variable):
                 message = f"the gradient of {whose} by {variable.name} {fault}"
@@ -118,9 +115,9 @@ def _check_variable(problem: Problem, variable: Variable, starts: Tensor) -> Non
     batch, name, manifold = problem.batch, variable.name, variable.manifold
     initial = _shaped(variable.unmoved(batch), (len(batch), *variable.shape), f"the unmoved value of {name}")
     aimed = _shaped(problem.aimed()[name], initial.shape, f"the result of aim of {name}")
+    fits, reason = manifold._check_shape(variable.shape, name)
+    require(fits, f"variable {name} does not fit its manifold: {reason}")
     for what, values in (("initial value", initial), ("aimed value", aimed), ("starts", starts)):
-        fits, reason = manifold._check_shape(variable.shape, name)
-        require(fits, f"variable {name} does not fit its manifold: {reason}")
         require(
             torch.allclose(manifold.projx(values), values, rtol=_SAME, atol=_SAME),
             f"the {what} of variable {name} must lie on its manifold, {manifold.name}",
@@ -157,7 +154,8 @@ def _check_rows(function: Function, batch: Batch, design: Values, what: str) -> 
 
 
 def _check_results(problem: Problem, owner: str) -> None:
-    batch, formulation, design = problem.batch, problem.formulation, problem.initial | problem.aimed()
+    batch, formulation = problem.batch, problem.formulation
+    design = problem.initial | problem.aimed()
     channel = problem.channel(design)
     beams = formulation.beamformers(batch, channel, design)
     _shaped(beams, tuple(channel.mT.shape), f"the beamformers of {owner}", real=False)
@@ -175,7 +173,8 @@ def _check_results(problem: Problem, owner: str) -> None:
 
 def _gradient_fault(function: Function, batch: Batch, design: Values, variable: Variable) -> str | None:
     """Compares each row's derivative along a random tangent with a central difference."""
-    name, manifold, point = variable.name, variable.manifold, design[variable.name]
+    name, manifold = variable.name, variable.manifold
+    point = design[name]
     tangent = manifold.proju(point, to_gaussian(batch.uniform(*variable.shape, name="tangent")))
     ahead, behind = (manifold.retr(point, step * variable.step_scale * tangent) for step in (_STEP, -_STEP))
 
@@ -184,7 +183,8 @@ def _gradient_fault(function: Function, batch: Batch, design: Values, variable: 
         parts = torch.view_as_real(result.resolve_conj()).flatten(1) if result.is_complex() else result.unsqueeze(-1)
         return (parts * (1 + batch.uniform(parts.shape[1], name="projection"))).sum(-1)
 
-    difference, middle = scalar(ahead) - scalar(behind), ((ahead + behind) / 2).requires_grad_()
+    difference = scalar(ahead) - scalar(behind)
+    middle = ((ahead + behind) / 2).requires_grad_()
     try:
         with torch.enable_grad():
             result = scalar(middle)

@@ -28,7 +28,8 @@ def check_effects(problem: Problem, batch: Batch, design: Values) -> None:
         batch: The problem's drops, each repeated for several designs.
         design: A random value (rows, ...) of every variable that moves, and the unmoved value of the others.
     """
-    formulation, channel = problem.formulation, batch.channel_of(design)
+    formulation = problem.formulation
+    channel = batch.channel_of(design)
     if not channel.any():
         return
     value = formulation.value(batch, channel, design)

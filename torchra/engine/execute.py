@@ -80,7 +80,9 @@ def _solved_chunks(
     scenario: Scenario, plan: Plan, most: int, observer: Observer | None, start: Mapping[str, Tensor]
 ) -> Generator[tuple[Monitor, Values], None, None]:
     """Each chunk's rated result, in order. A chunk has at `most` that many drops, and fewer once memory runs out."""
-    solve, done, interrupted = partial(_solve_chunk, scenario, plan, start), 0, False
+    solve = partial(_solve_chunk, scenario, plan, start)
+    done = 0
+    interrupted = False
     while done < len(scenario) and not interrupted:
         ranges = [range(done + rows.start, done + rows.stop) for rows in even_slices(len(scenario) - done, most)]
         monitors = [Monitor(observer, r, len(scenario), plan.objective_name, plan.differentiable) for r in ranges]
@@ -97,7 +99,8 @@ def _solved_chunks(
 @torch.no_grad()
 def _solve_chunk(scenario: Scenario, plan: Plan, start: Mapping[str, Tensor], monitor: Monitor) -> Values | None:
     """The rated result for the monitor's drops, or None if the memory ran out."""
-    rows, monitor.began = slice(monitor.drops.start, monitor.drops.stop), time.perf_counter()
+    rows = slice(monitor.drops.start, monitor.drops.stop)
+    monitor.began = time.perf_counter()
     try:
         problem = plan.problem(scenario[rows], {n: x if len(x) == 1 else x[rows] for n, x in start.items()}, monitor)
         result = run_method(plan.method, problem, plan.dtype)
@@ -111,12 +114,9 @@ def _solve_chunk(scenario: Scenario, plan: Plan, start: Mapping[str, Tensor], mo
 
 def _halved(drops: int, plan: Plan) -> int:
     """How many drops to try at once after `drops` did not fit."""
-    require(
-        drops > 1 and not plan.shared,
-        f"the memory of device {plan.device} is too small for "
-        + ("all drops that share a design; use fewer drops" if plan.shared else "one drop; use a lower effort")
-        + ", or a device with more memory",
-    )
+    cause = "all drops that share a design; use fewer drops" if plan.shared else "one drop; use a lower effort"
+    message = f"the memory of device {plan.device} is too small for {cause}, or a device with more memory"
+    require(drops > 1 and not plan.shared, message)
     gc.collect()
     torch.cuda.empty_cache()
     half = (drops + 1) // 2

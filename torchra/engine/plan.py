@@ -92,8 +92,8 @@ class Plan:
             return len(scenario)
         if self.chunk_drops:
             return self.chunk_drops
-        drop, population = self.problem(scenario[:1]), self.method.population(self.effort)
-        most = tiles.chunk_drops(drop.batch, drop.variables, population, self.device)
+        drop = self.problem(scenario[:1])
+        most = tiles.chunk_drops(drop.batch, drop.variables, self.method.population(self.effort), self.device)
         if len(scenario) <= most or not self.is_thread_safe(scenario):
             return most
         # An even number of chunks is shared better by threads. It must not follow their number, or the results would.
@@ -113,7 +113,8 @@ class Plan:
     ) -> Problem:
         """The problem of `chunk` in float64. `start` (D or 1, ...) replaces unmoved values of the geometry."""
         batch = for_backend(chunk.batch(self.device), self.backend)
-        batch, initial = replace(batch, weights=batch.counted_weights()), {}
+        batch = replace(batch, weights=batch.counted_weights())
+        initial = {}
         free = {name: v for name, v in batch.variables.items() if name in self.moved and v.can_move}
         shared = self.shared & free.keys()
         for name, variable in batch.variables.items():
@@ -146,7 +147,7 @@ def make_plan(
 ) -> Plan:
     """Checks the arguments of `torchra.solve` against each other and against the scenario.
 
-    given: the variables whose values `execute` will get, in place of the unmoved ones.
+    `given` names the variables whose values `execute` will get, in place of the unmoved ones.
     """
     require(isinstance(scenario, Scenario), "solve takes a Scenario; get one from torchra.load_scenario")
     limit_threads_after_fork()
@@ -158,9 +159,11 @@ def make_plan(
     require(isinstance(seed, Integral) and seed >= 0, f"seed must be a whole number from 0; got {seed}")
     precision = str(dtype).removeprefix("torch.")
     require_choice("dtype", precision, _DTYPES)
-    scheme, share = as_text(scheme, "scheme"), None if share is None else as_text(share, "share")
+    scheme = as_text(scheme, "scheme")
+    share = None if share is None else as_text(share, "share")
     variables = scenario[:1].batch().variables
-    moved, shared = moved_by(scheme, variables), shared_by(share, variables)
+    moved = moved_by(scheme, variables)
+    shared = shared_by(share, variables)
     require(
         share is None or (bool(moved) if share == "geometry" else shared <= moved),
         f"share {share} needs a part that scheme {scheme} does not move; use scheme joint, or do not share",
@@ -235,7 +238,8 @@ def _checked(plan: Plan, scenario: Scenario, given: Collection[str], has_own_for
     """Finds what would stop the solve later: a broken contract, an infeasible drop, or a method's refusal."""
     try:
         for chunk in [scenario] if plan.shared else scenario.chunks():
-            plan.method.check(problem := plan.problem(chunk))
+            problem = plan.problem(chunk)
+            plan.method.check(problem)
             for name, variable in problem.batch.variables.items():
                 require(
                     name in given

@@ -76,28 +76,33 @@ def rate_design(problem: Problem, design: Values) -> Values:
 
 
 def _feasible_design(problem: Problem, result: Any) -> Values:
-    batch, values = problem.batch, problem._read(result, single=True)
+    batch = problem.batch
+    values = problem._read(result, single=True)
     for name, value in values.items():
         value = values[name] = value.detach()
-
-        def errors(target: Tensor, value: Tensor = value) -> Tensor:
-            difference = ((value - target).abs() / target.abs().clamp_min(1)).expand(len(batch), *value.shape[1:])
-            return difference.reshape(len(batch), -1).amax(-1)
-
-        _refuse(batch, ~errors(value).isfinite(), f"{name} holds NaN or infinity")
+        _refuse(batch, ~_distance(value, value).isfinite(), f"{name} holds NaN or infinity")
         variable = problem.variables.get(name)
         if variable is None:
-            _refuse(batch, errors(problem.initial[name]) > _ROUNDING, f"{name} has moved, but may not in this scheme")
+            has_moved = _distance(value, problem.initial[name]) > _ROUNDING
+            _refuse(batch, has_moved, f"{name} has moved, but may not in this scheme")
             continue
         if name in problem.shared:
-            _refuse(batch, errors(value[:1]) > _ROUNDING, f"{name} is shared, but differs from the first drop's")
+            _refuse(
+                batch, _distance(value, value[:1]) > _ROUNDING, f"{name} is shared, but differs from the first drop's"
+            )
             values[name] = value[:1]
         if name in batch.variables:
             cure = "return problem.project(design)"
-            off_manifold = errors(variable.manifold.projx(value)) > _ROUNDING
+            off_manifold = _distance(value, variable.manifold.projx(value)) > _ROUNDING
             _refuse(batch, off_manifold, f"{name} is not on its manifold, {variable.manifold.name}; {cure}")
             _refuse(batch, variable.violation(batch, value) > _ROUNDING, f"{name} breaks its constraints; {cure}")
     return problem.project(values)
+
+
+def _distance(value: Tensor, target: Tensor) -> Tensor:
+    """The largest difference (D or 1,) in each row, relative where `target` is above 1."""
+    difference = (value - target).abs() / target.abs().clamp_min(1)
+    return difference.reshape(len(difference), -1).amax(-1)
 
 
 def _within_limit(batch: Batch, beams: Tensor) -> Tensor:
@@ -121,5 +126,5 @@ def _read_stop_reasons(problem: Problem, result: Mapping[str, Any]) -> Tensor:
 
 
 def _refuse(batch: Batch, bad: Tensor, fault: str) -> None:
-    for row in bad.nonzero()[:1, 0].tolist():
-        raise InputError(f"in drop {int(batch.drop_numbers[row])}, {fault}")
+    if bad.any():
+        raise InputError(f"in drop {int(batch.drop_numbers[bad.nonzero()[0, 0]])}, {fault}")

@@ -35,7 +35,8 @@ def solve_side_by_side(
     """
     threads = torch.get_num_threads()
     workers = min(threads, len(monitors))
-    running, waiting = deque[tuple[Monitor, Monitor, _Reports, Future[Result]]](), iter(monitors)
+    running = deque[tuple[Monitor, Monitor, _Reports, Future[Result]]]()
+    waiting = iter(monitors)
     pool = ThreadPoolExecutor(workers, "torchra", _use_threads, (threads // workers,))
     try:
         while True:
