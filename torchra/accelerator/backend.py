@@ -29,7 +29,7 @@ class _Fault(NamedTuple):
 
 
 def resolve_backend(backend: str, device: torch.device) -> str:
-    """ "torch" or "compiled". The kernels are ready when this returns."""
+    """Returns "torch" or "compiled". The kernels are ready when this returns."""
     require_choice("backend", backend, BACKENDS)
     require(backend != "compiled" or device.type == "cpu", "the compiled kernels run on the CPU; use device cpu")
     if backend == "torch" or device.type != "cpu":

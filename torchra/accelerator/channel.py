@@ -26,8 +26,6 @@ _OPERATIONS_PER_TERM = 100
 _MOST_IDLE_TERMS = 60_000
 # Table places are computed as floats, and float32 counts exactly only this far.
 _LARGEST_TABLE = 1 << 24
-
-
 _GEOMETRY = ("pose", "boresights", "positions")
 
 
@@ -48,13 +46,14 @@ class LaneChannel:
     """H for a geometry in lanes, and then the gradient of that geometry."""
 
     def __init__(self, batch: Batch, rays: PackedRays) -> None:
-        array, blocks, real = batch.array, len(rays.rows), rays.rays.dtype
+        array = batch.array
+        blocks = len(rays.rows)
         per_metre = (batch.frequencies.numpy() if batch.band.axis else np.array([array.frequency])) / SPEED_OF_LIGHT
         kinds = (batch.rays.curvature is not None, array.polarization != "matched", array.panel_radius)
         self._size = blocks, _OPERATIONS_PER_TERM * WIDTH * array.elements * len(per_metre) * len(rays.rays) // blocks
         self._arguments = (*rays[1:], per_metre, *kinds, *(_pattern_arguments(batch) or ()))
-        self._unused = empty_lanes(real, blocks, 0)
-        self.matrix = empty_lanes(real, blocks, 2 * math.prod(batch.channel_shape[1:]))
+        self._unused = empty_lanes(rays.rays.dtype, blocks, 0)
+        self.matrix = empty_lanes(rays.rays.dtype, blocks, 2 * math.prod(batch.channel_shape[1:]))
 
     def forward(self, geometry: Mapping[str, np.ndarray]) -> np.ndarray:
         ray_sum(*self._size, False, *self._arguments, self.matrix, *map(geometry.get, _GEOMETRY), *[self._unused] * 3)
@@ -67,7 +66,8 @@ class LaneChannel:
 
 
 def _pattern_arguments(batch: Batch) -> tuple[Any, ...] | None:
-    pattern, no_table = batch.array.pattern, (batch.weights.new_empty(0).numpy(), 0)
+    pattern = batch.array.pattern
+    no_table = (batch.weights.new_empty(0).numpy(), 0)
     if type(pattern) is CosinePattern and not isinstance(pattern.directivity, Tensor):
         return patterns.COSINE, float(pattern.directivity), pattern.peak_amplitude, *no_table
     if type(pattern) is SoftEdgePattern:
@@ -83,19 +83,20 @@ def _pattern_arguments(batch: Batch) -> tuple[Any, ...] | None:
 class _RaySum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, pose: Tensor, boresights: Tensor, positions: Tensor, batch: Batch) -> Tensor:
-        rays, given = packed_rays(batch), dict(zip(_GEOMETRY, (pose, boresights, positions), strict=True))
-        ctx.rows, ctx.shapes = rays.rows, {name: values.shape[1:] for name, values in given.items()}
-        ctx.channel, ctx.geometry = (
-            LaneChannel(batch, rays),
-            {name: to_lanes(x, rays.rows) for name, x in given.items()},
-        )
+        rays = packed_rays(batch)
+        given = dict(zip(_GEOMETRY, (pose, boresights, positions), strict=True))
+        ctx.rows = rays.rows
+        ctx.shapes = {name: values.shape[1:] for name, values in given.items()}
+        ctx.channel = LaneChannel(batch, rays)
+        ctx.geometry = {name: to_lanes(x, rays.rows) for name, x in given.items()}
         parts = to_rows(ctx.channel.forward(ctx.geometry), rays.rows, len(batch))
         return torch.view_as_complex(parts.view(*batch.channel_shape, 2))
 
     @staticmethod
     def backward(ctx: Any, grad_channel: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
-        count, needed = len(grad_channel), itertools.compress(_GEOMETRY, ctx.needs_input_grad)
+        count = len(grad_channel)
+        needed = itertools.compress(_GEOMETRY, ctx.needs_input_grad)
         gradients = {name: np.empty_like(ctx.geometry[name]) for name in needed}
         to_lanes(grad_channel, ctx.rows, ctx.channel.matrix)
         ctx.channel.backward(ctx.geometry, gradients)

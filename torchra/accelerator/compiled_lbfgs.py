@@ -22,14 +22,13 @@ _RIM = 64
 
 
 class LaneLoss(Protocol):
-    """rows: (blocks, 16), the row in each lane. real: its precision."""
+    """A loss in the precision `real`, whose `rows` (blocks, 16) say which row is in each lane."""
 
     rows: np.ndarray
     real: np.dtype
 
     def __call__(self, points: list[np.ndarray], gradients: list[np.ndarray]) -> np.ndarray:
         """The losses (blocks, 16). Each parameter has its values in `points`, and a place for its gradient."""
-        ...
 
 
 def manifold_has_kernel(manifold: geoopt.Manifold) -> bool:
@@ -49,9 +48,14 @@ class CompiledLBFGS:
         max_step: float,
         tolerance: float,
     ) -> None:
-        self._parameters, self._loss, self._history = parameters, loss, history_size
-        self._passes, self._begun = 0, False
-        self._count, blocks, real = parameters[0].shape[:2].numel(), len(loss.rows), loss.real
+        self._parameters = parameters
+        self._loss = loss
+        self._history = history_size
+        self._passes = 0
+        self._begun = False
+        self._count = parameters[0].shape[:2].numel()
+        blocks = len(loss.rows)
+        real = loss.real
         self._places = np.empty(self._count, np.int64)
         self._places[loss.rows.ravel()] = np.arange(loss.rows.size)
         sizes = [parameter.shape[2:].numel() for parameter in parameters]
@@ -71,8 +75,9 @@ class CompiledLBFGS:
         )
         self._vectors = empty_lanes(real, blocks, kernel.PAIRS + 2 * history_size, sum(sizes))
         self._state = empty_lanes(real, blocks, kernel.RHO + history_size)
-        self._vectors[:], self._state[:] = 0, 0
-        self._state[:, kernel.VALUE], self._state[:, kernel.CURVATURE], self._state[:, kernel.SIZE] = math.inf, 1, 1
+        self._vectors[:] = self._state[:] = 0
+        self._state[:, kernel.VALUE] = math.inf
+        self._state[:, [kernel.CURVATURE, kernel.SIZE]] = 1
 
     def inherit(self, source: "CompiledLBFGS", rows: Tensor) -> None:
         """Takes over what `source` has learned about its flattened `rows`."""
@@ -104,11 +109,13 @@ class CompiledLBFGS:
         """One pass. The first call also evaluates the starting points."""
         if not self._begun:
             self._pass(-1 - self._passes % self._history)
-        self._passes, self._begun = self._passes + 1, True
+            self._begun = True
+        self._passes += 1
         self._pass(self._passes % self._history)
 
     def _pass(self, newest: int) -> None:
-        losses, (blocks, size, _) = self._loss(*self._views), self._trials.shape
+        losses = self._loss(*self._views)
+        blocks, size, _ = self._trials.shape
         memory = (self._vectors, self._state, self._trials, losses, self._gradients)
         kernel.lbfgs_pass(blocks, _OPERATIONS_PER_COORDINATE * WIDTH * size, newest, *self._problem, *memory)
 

@@ -22,7 +22,8 @@ class LossOfAngles:
         self.real = loss.real
 
     def __call__(self, points: list[np.ndarray], gradients: list[np.ndarray]) -> np.ndarray:
-        values, value_gradients = list(points), list(gradients)
+        values = list(points)
+        value_gradients = list(gradients)
         for place in self._places:
             blocks, angles, _ = points[place].shape
             values[place] = empty_lanes(self.real, blocks, 3 * angles)
@@ -37,5 +38,5 @@ class LossOfAngles:
 
 
 def _by_panel(lanes: np.ndarray, *shape: int) -> Tensor:
-    """A view (blocks, 16, panels, *shape)."""
+    """A view `(blocks, 16, panels, *shape)`."""
     return torch.from_numpy(lanes).mT.unflatten(-1, (-1, *shape))

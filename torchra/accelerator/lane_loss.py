@@ -44,8 +44,10 @@ class _AutogradLoss:
     """Any loss, by way of rows."""
 
     def __init__(self, loss: RowLoss) -> None:
-        self._loss, self._count = loss, loss.starts * len(loss.batch)
-        self.rows, self.real = lane_rows(np.arange(self._count)), as_rows(loss.batch.weights).dtype
+        self._loss = loss
+        self._count = loss.starts * len(loss.batch)
+        self.rows = lane_rows(np.arange(self._count))
+        self.real = as_rows(loss.batch.weights).dtype
 
     def __call__(self, points: list[np.ndarray], gradients: list[np.ndarray]) -> np.ndarray:
         for parameter, lanes in zip(self._loss.parameters.values(), points, strict=True):
@@ -76,7 +78,8 @@ class _KernelLoss:
         self._held = {name: self._lanes(values) for name, values in held.items()}
         self._h: np.ndarray | None = None
         self._moves = bool(loss.parameters.keys() & batch.variables.keys())
-        self._weights, self._per_scale = self._lanes(batch.weights), -1 / self._lanes(loss.scale)
+        self._weights = self._lanes(batch.weights)
+        self._per_scale = -1 / self._lanes(loss.scale)
         self._directions = self._lanes(batch.user_directions)
 
     @cached_property
@@ -93,7 +96,8 @@ class _KernelLoss:
         if self._moves or self._h is None:
             self._h = self._channel.forward(design)
         assert self._h is not None
-        (blocks, users, _), subcarriers = self._weights.shape, self._batch.band.subcarriers
+        blocks, users, _ = self._weights.shape
+        subcarriers = self._batch.band.subcarriers
         h = self._h.reshape(blocks * subcarriers, -1, WIDTH)
         rates = self._rates.forward(h, design)
         rates = rates.reshape(blocks, -1, users, WIDTH).mean(1) if subcarriers > 1 else rates

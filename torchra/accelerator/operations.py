@@ -32,7 +32,8 @@ def _mmse_rates(channel: Tensor, amplitudes: Tensor) -> Tensor:
 class _MmseRates(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, channel: Tensor, amplitudes: Tensor) -> Tensor:
-        ctx.rows, ctx.shape = lane_rows(np.arange(len(channel))), channel.shape
+        ctx.rows = lane_rows(np.arange(len(channel)))
+        ctx.shape = channel.shape
         ctx.channel = to_lanes(channel, ctx.rows)
         ctx.rates = UplinkRates(ctx.channel.dtype, len(ctx.rows), *channel.shape[1:])
         return to_rows(ctx.rates.forward(ctx.channel, to_lanes(amplitudes, ctx.rows)), ctx.rows, len(channel))
@@ -40,8 +41,9 @@ class _MmseRates(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad_rates: Tensor) -> tuple[Tensor | None, Tensor]:
         refuse_second_derivative()
-        needed, count = ctx.needs_input_grad[0], len(grad_rates)
-        grad_channel = empty_lanes(ctx.channel.dtype, len(ctx.rows), ctx.channel.shape[1] * needed)
+        needed = ctx.needs_input_grad[0]
+        count = len(grad_rates)
+        grad_channel = empty_lanes(ctx.channel.dtype, len(ctx.rows), ctx.channel.shape[1] if needed else 0)
         grad_amplitudes = to_rows(ctx.rates.backward(to_lanes(grad_rates, ctx.rows), grad_channel), ctx.rows, count)
         if not needed:
             return None, grad_amplitudes
