@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchra.methods.feasible_fit import Fit
 from torchra.methods.monitor import Timestamp
-from torchra.methods.multistart.candidates import first, take
+from torchra.methods.multistart.candidates import first, single, take
 from torchra.methods.multistart.loss import BatchedLoss
 from torchra.methods.problem import Problem, report_iterates
 from torchra.model.antennas.pattern_check import checked_pattern
 from torchra.model.batch import Batch, channel_model, first_order
 from torchra.model.geometry.coordinates import as_design
+from torchra.model.geometry.projection import FEASIBLE
 from torchra.model.geometry.variable import Values
 
 PASSES_PER_POINT = 3
@@ -107,8 +108,19 @@ def run_rounds(
         rows = torch.arange(ranking.numel(), device=ranking.device).view(ranking.shape).gather(0, survivors)
         candidates = as_design(problem.variables, take(loss.parameters, survivors))
         warm_state = (optimizer, rows)
+        if loss.constrained and number == len(rounds) - 2:
+            candidates = _made_feasible(problem, candidates)
     reports.send()
     return Fit(as_design(problem.variables, first(best)), optimizer.converged.gather(0, ranking[:1])[0] & last)
+
+
+def _made_feasible(problem: Problem, candidates: Values) -> Values:
+    """The one candidate of a last round, projected. From outside, the stiff penalty would throw it far inside."""
+    design = first(candidates)
+    if not (problem.violation(design) > FEASIBLE).any():
+        return candidates
+    whole = problem.project(design)
+    return single({name: whole[name] for name in design})
 
 
 class _Reports:
