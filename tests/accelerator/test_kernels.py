@@ -209,3 +209,11 @@ def test_zero_forcing_with_two_users_in_one_place(second):
     scenario = torchra.load_scenario({"drops": [{"users_m": users}]})
     plain, compiled = (torchra.solve(scenario, precoder="zf", backend=name).wsr for name in ("torch", "compiled"))
     assert_close(compiled, plain, rtol=5e-3, atol=0)
+
+
+def test_choosing_the_backend_imports_every_kernel():
+    """One that was left out would be compiled in the middle of a solve, where a failure has no fallback."""
+    code = "import sys, torchra.accelerator.backend as b; b.kernels_can_run(); print(*sys.modules)"
+    imported = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    files = [file for file in (oracle.ROOT / "torchra/kernels").glob("*.py") if "@kernel(" in file.read_text()]
+    assert len(files) > 4 and {f"torchra.kernels.{file.stem}" for file in files} <= set(imported)
