@@ -48,7 +48,7 @@ class LaneChannel:
     def __init__(self, batch: Batch, rays: PackedRays) -> None:
         array = batch.array
         blocks = len(rays.rows)
-        per_metre = (batch.frequencies.numpy() if batch.band.axis else np.array([array.frequency])) / SPEED_OF_LIGHT
+        per_metre = batch.frequencies.numpy() / SPEED_OF_LIGHT
         kinds = (batch.rays.curvature is not None, array.polarization != "matched", array.panel_radius)
         self._size = blocks, _OPERATIONS_PER_TERM * WIDTH * array.elements * len(per_metre) * len(rays.rays) // blocks
         self._arguments = (*rays[1:], per_metre, *kinds, *(_pattern_arguments(batch) or ()))
@@ -90,7 +90,7 @@ class _RaySum(torch.autograd.Function):
         ctx.channel = LaneChannel(batch, rays)
         ctx.geometry = {name: to_lanes(x, rays.rows) for name, x in given.items()}
         parts = to_rows(ctx.channel.forward(ctx.geometry), rays.rows, len(batch))
-        return torch.view_as_complex(parts.view(*batch.channel_shape, 2))
+        return torch.view_as_complex(parts.view(len(batch), -1, *batch.channel_shape[-2:], 2))
 
     @staticmethod
     def backward(ctx: Any, grad_channel: Tensor) -> tuple[Tensor | None, ...]:

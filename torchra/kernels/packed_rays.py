@@ -41,11 +41,13 @@ def packed_rays(batch: Batch) -> PackedRays:
 
 def pack_rays(batch: Batch, copies: int) -> PackedRays:
     """For several rows per drop: row r belongs to drop r % D."""
-    rays, users = batch.rays, batch.weights.shape[1]
-    pair = (rays.gain, rays.gain_h) if rays.band_gain is None else (rays.band_gain, rays.band_gain_h)
+    rays = batch.rays
+    users = batch.weights.shape[1]
     shape = (len(batch), -1, users, rays.gain.shape[-1], 2)
-    gain, gain_h = (as_rows(pair[0] if x is None else x).reshape(shape) for x in pair)
-    spherical, polarizations = rays.curvature is not None, 1 if pair[1] is None else 2
+    gain = as_rows(rays.gain).reshape(shape)
+    gain_h = gain if rays.gain_h is None else as_rows(rays.gain_h).reshape(shape)
+    polarizations = 1 if rays.gain_h is None else 2
+    spherical = rays.curvature is not None
     clusters = gain.shape[3] - users if spherical else 0
     if spherical:
         rows = lane_rows(np.arange(copies * len(batch)))
@@ -101,7 +103,8 @@ def _fill(
     gain_h: np.ndarray,
 ) -> None:
     """Each user's own rays come first, and then the clusters, which all users hear."""
-    users, paths, spherical = gain.shape[2], gain.shape[3], len(curvature) > 0
+    users, paths = gain.shape[2:4]
+    spherical = len(curvature) > 0
     for block in range(first, last):
         own_ray, own_link = first_ray[block], first_link[block]
         for k in range(users):
@@ -109,7 +112,8 @@ def _fill(
                 listeners[own_ray + slot, 0], listeners[own_ray + slot, 1] = k, k + 1
                 listeners[own_ray + slot, 2] = own_link + slot
             for lane in range(WIDTH):
-                row, slot = rows[block, lane] % len(gain), 0
+                row = rows[block, lane] % len(gain)
+                slot = 0
                 for j in range(paths):
                     size = abs(gain[row, 0, k, j, 0]) + abs(gain[row, 0, k, j, 1])
                     size += abs(gain_h[row, 0, k, j, 0]) + abs(gain_h[row, 0, k, j, 1])
@@ -117,7 +121,8 @@ def _fill(
                         ray, link = first_ray[block] + j, first_link[block] + users + (j - users) * users + k
                         listeners[ray, 0], listeners[ray, 1], listeners[ray, 2] = 0, users, link - k
                     elif j == k if spherical else size > 0:
-                        ray, link, slot = own_ray + slot, own_link + slot, slot + 1
+                        ray, link = own_ray + slot, own_link + slot
+                        slot += 1
                     else:
                         continue
                     source = j if direction.shape[1] == paths else k * paths + j

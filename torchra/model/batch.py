@@ -1,8 +1,8 @@
 """Drops as working tensors on a device."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,8 +20,9 @@ from torchra.model.channels.ray_channel import is_built_in_channel
 from torchra.model.geometry.variable import Values, Variable
 from torchra.model.operations import DEFINITIONS, Operations
 from torchra.model.randomness import numbered_uniforms, to_gaussian
+from torchra.model.trees import converted, map_tensors
 
-_PER_DROP = ("user_positions", "user_directions", "weights", "present", "drop_numbers", "_path_power")
+_PER_DROP = ("user_positions", "user_directions", "weights", "present", "drop_numbers", "data", "_path_power")
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,12 +169,7 @@ class Batch:
             rows = rows[index if isinstance(index, slice) else as_tensor(index, "index", rows.device)].reshape(-1)
         except IndexError as error:
             raise InputError(f"take needs drop numbers from 0 to {len(self) - 1}: {error}") from None
-        return self._changed(self.rays.take(rows), lambda values: values[rows])
-
-    def _changed(self, rays: Rays, change: Callable[[Tensor], Tensor]) -> "Batch":
-        """The batch with `change` applied to every tensor that has one row per drop."""
-        changed: dict[str, Any] = {name: change(old) for name in _PER_DROP if (old := getattr(self, name)) is not None}
-        return replace(self, rays=rays, data={name: change(old) for name, old in self.data.items()}, **changed)
+        return map_tensors(lambda values: values[rows], replace(self, rays=self.rays.take(rows)), _PER_DROP)
 
     def to(self, device: torch.device | torch.dtype | str | None = None, dtype: torch.dtype | None = None) -> "Batch":
         """The same drops on another device or in another precision; as with a tensor, a dtype may come first."""
@@ -185,13 +181,8 @@ class Batch:
             f"a batch is torch.float32 or torch.float64, since phases need that precision; got {dtype!r}",
         )
         device = self.weights.device if device is None else available_device(device)
-
-        def convert(values: Tensor) -> Tensor:
-            kind = dtype.to_complex() if values.is_complex() else dtype if values.is_floating_point() else None
-            return values.to(device, kind)
-
-        moved = self._changed(self.rays.to(device, dtype), convert)
-        return replace(moved, element_positions=convert(self.element_positions))
+        batch = replace(self, rays=self.rays.to(device, dtype))
+        return map_tensors(partial(converted, device=device, dtype=dtype), batch, (*_PER_DROP, "element_positions"))
 
     def with_pattern(self, pattern: Pattern) -> "Batch":
         """The same drops with other elements: `pattern` maps directions (..., 3) to power gains (...)."""

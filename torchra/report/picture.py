@@ -137,7 +137,7 @@ def _draw_scatterers(axes: Axes, drop: Scenario, project: Callable[[np.ndarray],
     """The clusters, or the traced paths that matter, at the points (N, 2) to which `project` takes their directions."""
     rays = drop.batch().rays
     traced = isinstance(drop.drops, PlaneWaves)
-    strength = rays.gain[0].abs().amax(1).flatten().numpy()
+    strength = rays.gain[0, 0].abs().amax(1).flatten().numpy()
     shown = strength > (_FAINTEST_PATH * strength.max() if traced else 0)
     shown[: drop.users] &= traced
     points = project(rays.direction[..., 0].T.numpy()[shown])

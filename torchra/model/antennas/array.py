@@ -120,23 +120,29 @@ class PlanarArray:
         return touching if self.given_panel_angle is None else self.given_panel_angle
 
     @property
+    def pose_shape(self) -> tuple[int, ...]:
+        """The shape `([panels,] 3, 3)` in which users see a pose. It has no axis for a single panel."""
+        return (3, 3) if self.panels == 1 else (self.panels, 3, 3)
+
+    def by_panel(self, pose: Tensor) -> Tensor:
+        """(..., panels, 3, 3) from `pose` `(..., *pose_shape)`."""
+        return pose.reshape(*pose.shape[: -len(self.pose_shape)], self.panels, 3, 3)
+
+    @property
     def start_pose(self) -> Tensor:
-        """The unmoved pose (3, 3), or (panels, 3, 3), where each panel is a further equal turn about the vertical."""
-        first = pose_from_normal(_tensor(self.normal), _tensor(self.roll))
-        if self.panels == 1:
-            return first
+        """The unmoved pose `([panels,] 3, 3)`, where each panel is a further equal turn about the vertical."""
+        x, y, z = pose_from_normal(_tensor(self.normal), _tensor(self.roll))
         turn = torch.arange(self.panels, dtype=torch.float64, device="cpu").unsqueeze(-1) * (2 * math.pi / self.panels)
-        x, y, z = first
         rows = [turn.cos() * x - turn.sin() * y, turn.sin() * x + turn.cos() * y, z.expand(self.panels, 3)]
-        return torch.stack(rows, 1)
+        return torch.stack(rows, 1).view(self.pose_shape)
 
     def element_poses(self, pose: Tensor) -> Tensor:
-        """Each element's panel pose (..., M or 1, 3, 3), from `pose` (..., 3, 3) or (..., panels, 3, 3)."""
-        return pose.unsqueeze(-3) if self.panels == 1 else pose.repeat_interleave(self.panel_elements, -3)
+        """Each element's panel pose (..., M, 3, 3)."""
+        return self.by_panel(pose).repeat_interleave(self.panel_elements, -3)
 
     def to_local(self, pose: Tensor, vectors: Tensor) -> Tensor:
         """One global vector (..., M, 3) for each element, in the frame of its panel."""
-        return vectors @ pose if self.panels == 1 else (vectors.unsqueeze(-2) @ self.element_poses(pose)).squeeze(-2)
+        return (vectors.unflatten(-2, (self.panels, -1)) @ self.by_panel(pose)).flatten(-3, -2)
 
     def to_global(self, pose: Tensor, vectors: Tensor) -> Tensor:
         return self.to_local(pose.mT, vectors)

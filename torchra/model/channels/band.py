@@ -16,7 +16,7 @@ class Band:
 
     @property
     def axis(self) -> tuple[int, ...]:
-        """The axis (N,) after the drops in channels, beamformers and powers; there is none for one subcarrier."""
+        """The axis (N,) after the drops in the shapes that users see; there is none for one subcarrier."""
         return () if self.subcarriers == 1 else (self.subcarriers,)
 
     @property
@@ -29,11 +29,21 @@ class Band:
         """`values` (D, ...) of a drop, shaped to broadcast over its subcarriers."""
         return values.unsqueeze(1) if self.axis else values
 
+    def with_axis(self, values: Tensor) -> Tensor:
+        """(D, N, ...) from `values` `(D, [N,] ...)`."""
+        return values if self.axis else values.unsqueeze(1)
+
+    def as_public(self, values: Tensor) -> Tensor:
+        """`(D, [N,] ...)` from `values` (D, N, ...)."""
+        return values if self.axis else values.squeeze(1)
+
     def mean(self, values: Tensor) -> Tensor:
         """(D, ...) from `values` `(D, [N,] ...)`."""
         return values.mean(1) if self.axis else values
 
     def delayed(self, gain: Tensor, delay: Tensor) -> Tensor:
         """(D, N, ...): the `gain` (D, ...) at the carrier, times exp(-j 2 pi (f_n - carrier) `delay`)."""
+        if not self.axis:
+            return gain.unsqueeze(1)
         phase = -2 * math.pi * self.offsets.to(delay).view(-1, *[1] * (gain.ndim - 1)) * delay.unsqueeze(1)
         return gain.unsqueeze(1) * torch.polar(torch.ones_like(phase), phase)

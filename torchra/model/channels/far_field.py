@@ -5,6 +5,7 @@ Everything is batched. `directions` (..., 2, 3) are global unit vectors from the
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,8 @@ from torchra.manifolds.vectors import perpendicular, unit
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.patterns import CosinePattern, pattern_amplitude
 from torchra.model.beamforming.downlink import correlation, squared_magnitude
-from torchra.model.channels.propagation import Rays
+from torchra.model.channels.band import Band
+from torchra.model.channels.propagation import rays_to_points
 from torchra.model.channels.ray_channel import sum_of_rays
 from torchra.model.geometry.frames import pose_from_axes
 
@@ -48,11 +50,8 @@ def far_field_channel(array: PlanarArray, pose: Tensor, boresights: Tensor, user
         users: (D, K, 3), global positions in metres.
     """
     _require_grid(array)
-    offsets = users.double() - array.centre.to(users.device)
-    distance = offsets.norm(dim=-1)
-    gain = torch.polar(array.wavelength / (4 * math.pi * distance), -array.wavenumber * distance)
-    rays = Rays(unit(offsets).permute(2, 1, 0).contiguous(), None, gain[..., None, None]).to(pose.device, pose.dtype)
-    return sum_of_rays(pose, boresights, rays, array, array.element_positions.to(pose))
+    rays = replace(rays_to_points(array, Band(), users), curvature=None).to(pose.device, pose.dtype)
+    return sum_of_rays(pose, boresights, rays, array, array.element_positions.to(pose)).squeeze(1)
 
 
 def zf_decomposition(channel: Tensor, powers: Tensor, noise: float) -> ZfDecomposition:

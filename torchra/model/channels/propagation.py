@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -11,8 +12,8 @@ from torchra.manifolds.vectors import reverse_axes, sqrt_or_zero, unit
 from torchra.model.antennas.array import SPEED_OF_LIGHT, PlanarArray
 from torchra.model.beamforming.downlink import squared_magnitude
 from torchra.model.channels.band import Band
+from torchra.model.trees import converted, map_tensors
 
-_GAINS = ("gain", "gain_h", "band_gain", "band_gain_h")
 # Pooled paths are summed by a dense matrix, which costs more than it saves beyond this many users.
 _MOST_POOLED_USERS = 32
 # Paths are pooled if that leaves at most this share of them.
@@ -29,30 +30,31 @@ class Rays:
     Attributes:
         direction: (3, A, D) global unit vectors. The drop axis is last, where the channel's arithmetic needs it.
         curvature: (A, D), one over the distance to the source in metres; None for plane waves.
-        gain: (D, G, K / G, A / G), complex: from an isotropic element at the centre, along a ray, to a user.
+        wavenumbers: (N,) of the subcarriers, in radians per metre.
+        gain: (D, N, G, K / G, A / G), complex: from an isotropic element at the centre, along a ray, to a user.
         gain_h: The same for a horizontally polarized element, where `gain` is for a vertical one; None stands for 0.
-        ratios: (N,), each subcarrier's frequency over the carrier's; None for the narrowband case.
-        band_gain: (D, N, G, K / G, A / G), `gain` at those subcarriers.
-        band_gain_h: The same for `gain_h`.
     """
 
     direction: Tensor
     curvature: Tensor | None
+    wavenumbers: Tensor
     gain: Tensor
     gain_h: Tensor | None = None
-    ratios: Tensor | None = None
-    band_gain: Tensor | None = None
-    band_gain_h: Tensor | None = None
 
     def powers(self) -> Tensor:
-        """The power gain (D, K, A / G) of each ray that a user hears, in both polarizations."""
-        power = squared_magnitude(self.gain)
-        return (power if self.gain_h is None else power + squared_magnitude(self.gain_h)).flatten(1, 2)
+        """The power gain (D, K, A / G) of each ray that a user hears, at the carrier and in both polarizations."""
+        power = squared_magnitude(self.gain[:, 0])
+        if self.gain_h is not None:
+            power = power + squared_magnitude(self.gain_h[:, 0])
+        if self.curvature is not None:
+            # The amplitude of free space is proportional to the wavelength.
+            power = power * (self.wavenumbers[0] / self.wavenumbers.mean()) ** 2
+        return power.flatten(1, 2)
 
     def _directions(self) -> Tensor:
         """The global direction (D, K, A / G, 3) of each ray that a user hears."""
-        grouped = reverse_axes(self.direction).unflatten(1, (self.gain.shape[1], 1, -1))
-        return grouped.expand(*self.gain.shape, 3).flatten(1, 2)
+        grouped = reverse_axes(self.direction).unflatten(1, (self.gain.shape[2], 1, -1))
+        return grouped.expand(-1, *self.gain.shape[2:], 3).flatten(1, 2)
 
     def strongest_directions(self) -> Tensor:
         """The global direction (D, K, 3) of each user's strongest ray."""
@@ -69,37 +71,36 @@ class Rays:
         return self._directions(), (power / power.sum(-1, keepdim=True)).nan_to_num(0.0)
 
     def take(self, index: Tensor) -> "Rays":
-        gains: dict[str, Any] = {name: gain[index] for name in _GAINS if (gain := getattr(self, name)) is not None}
-        curvature = None if self.curvature is None else self.curvature.index_select(-1, index)
-        return replace(self, direction=self.direction.index_select(-1, index), curvature=curvature, **gains)
+        rays = map_tensors(lambda values: values[index], self, ("gain", "gain_h"))
+        return map_tensors(lambda values: values.index_select(-1, index), rays, ("direction", "curvature"))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Rays":
-        dtypes = {name: dtype.to_complex() if name in _GAINS else dtype for name in vars(self)}
-        return replace(self, **{name: x.to(device, dtypes[name]) for name, x in vars(self).items() if x is not None})
+        return map_tensors(partial(converted, device=device, dtype=dtype), self, vars(self))
 
 
 def rays_to_points(array: PlanarArray, band: Band, points: Tensor) -> Rays:
     """The line of sight to each of `points` (D, P, 3), in float64. Each point is a group of its own."""
     offsets = points.double() - array.centre.to(points.device)
     distance = offsets.norm(dim=-1)
-    gain = _free_space(array, distance)[..., None, None]
-    rays = Rays(reverse_axes(unit(offsets)).contiguous(), distance.reciprocal().T.contiguous(), gain)
-    return _over_band(rays, array, band, distance[..., None, None])
+    length = distance[..., None, None]
+    gain = _over_band(_free_space(array, length), length, array, band)
+    direction = reverse_axes(unit(offsets)).contiguous()
+    return Rays(direction, distance.reciprocal().T.contiguous(), _wavenumbers(array, band).to(distance), gain)
+
+
+def _wavenumbers(array: PlanarArray, band: Band) -> Tensor:
+    return array.wavenumber * (1 + band.offsets / array.frequency)
 
 
 def _free_space(array: PlanarArray, distance: Tensor) -> Tensor:
-    """The gain wavelength / (4 pi d) exp(-j k d) over the `distance` d in metres."""
+    """The gain wavelength / (4 pi d) exp(-j k d) over the `distance` d in metres (Friis, 1946)."""
     return torch.polar(array.wavelength / (4 * math.pi * distance), -array.wavenumber * distance)
 
 
-def _over_band(rays: Rays, array: PlanarArray, band: Band, length: Tensor) -> Rays:
-    """`rays` through free space with their gains at the subcarriers. `length`, in metres, is shaped like a gain."""
-    if not band.axis:
-        return rays
-    ratios = 1 + band.offsets.to(length) / array.frequency
-    # The amplitude of free space is proportional to the wavelength.
-    band_gain = band.delayed(rays.gain, length / SPEED_OF_LIGHT) / ratios[:, None, None, None]
-    return replace(rays, ratios=ratios, band_gain=band_gain)
+def _over_band(gain: Tensor, length: Tensor, array: PlanarArray, band: Band) -> Tensor:
+    """(D, N, G, K / G, A / G): the carrier's `gain` of paths through free space, which have that `length` in metres."""
+    wavelength_ratios = (array.wavenumber / _wavenumbers(array, band)).to(length)
+    return band.delayed(gain, length / SPEED_OF_LIGHT) * wavelength_ratios[:, None, None, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +142,7 @@ class Drops:
 
 @dataclass(frozen=True, eq=False)
 class PointSources(Drops):
-    """The paper's propagation: a line of sight to each user, and Q clusters that scatter to all of them.
+    """The paper's section II: a line of sight to each user, and Q clusters that scatter to all of them.
 
     Attributes:
         clusters: (D, Q, 3) positions in metres; NaN pads.
@@ -174,9 +175,9 @@ class PointSources(Drops):
         scattered = torch.polar(onward.reciprocal(), self.phases.mT - array.wavenumber * onward) * scattering
         gain = torch.cat([torch.diag_embed(self.present.to(scattered.dtype)), scattered], -1) * to_source.unsqueeze(1)
         curvature = (exists[..., 0] / distance).T.contiguous()
-        rays = Rays(reverse_axes(unit(offsets)).contiguous(), curvature, gain.unsqueeze(1))
         length = distance.unsqueeze(1) + torch.nn.functional.pad(onward, (users, 0))
-        return _over_band(rays, array, band, length.unsqueeze(1))
+        gain = _over_band(gain.unsqueeze(1), length.unsqueeze(1), array, band)
+        return Rays(reverse_axes(unit(offsets)).contiguous(), curvature, _wavenumbers(array, band), gain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,11 +218,9 @@ class PlaneWaves(Drops):
             owner = (kept // paths).unsqueeze(1) == torch.arange(users, device="cpu").unsqueeze(-1)
             return (values.flatten(1).take_along_dim(kept, 1).unsqueeze(1) * owner).unsqueeze(1)
 
-        tensors = {name: grouped(gain) for name, gain in gains.items()}
-        if band.axis:
-            assert self.delay is not None
-            tensors |= {f"band_{name}": band.delayed(gain, grouped(self.delay)) for name, gain in tensors.items()}
-            tensors["ratios"] = 1 + band.offsets / array.frequency
+        # Only one subcarrier is allowed without delays, and at the carrier they have no effect.
+        delay = grouped(torch.zeros_like(self.gain.real) if self.delay is None else self.delay)
+        tensors = {name: band.delayed(grouped(gain), delay) for name, gain in gains.items()}
         directions = self.direction.flatten(1, 2)
         directions = directions.take_along_dim(kept.unsqueeze(-1), 1) if pools else directions
-        return Rays(reverse_axes(directions).contiguous(), None, **tensors)
+        return Rays(reverse_axes(directions).contiguous(), None, _wavenumbers(array, band), **tensors)

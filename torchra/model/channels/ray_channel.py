@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 class _Wave(NamedTuple):
     direction: Tensor  # d, (3, A, D)
     spreading: Tensor | None  # l / r; None for plane waves
-    phase: Tensor  # at the carrier
+    advance: Tensor  # l - r in metres
 
 
 class RayChannel(Channel):
@@ -77,7 +77,8 @@ def ray_channel(batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
     positions = geometry.get("positions", batch.element_positions)
     shape = (len(batch), batch.array.elements, 3)
     require(positions.shape in (shape, shape[1:]), f"positions must have shape {shape}; got {tuple(positions.shape)}")
-    return batch.operations.ray_sum(batch, geometry["pose"], geometry["boresights"], positions)
+    poses = batch.array.by_panel(geometry["pose"])
+    return batch.band.as_public(batch.operations.ray_sum(batch, poses, geometry["boresights"], positions))
 
 
 def line_of_sight(batch: "Batch", geometry: Mapping[str, Tensor], points: Tensor) -> Tensor:
@@ -99,11 +100,12 @@ def line_of_sight(batch: "Batch", geometry: Mapping[str, Tensor], points: Tensor
     rays = rays_to_points(batch.array, batch.band, points.expand(len(batch), -1, 3))
     to_points = replace(batch, rays=rays.to(points.device, batch.weights.dtype))
     positions = geometry.get("positions", batch.element_positions)
-    return sum_over_panels(to_points, geometry["pose"], geometry["boresights"], positions)
+    poses = batch.array.by_panel(geometry["pose"])
+    return batch.band.as_public(sum_over_panels(to_points, poses, geometry["boresights"], positions))
 
 
 def sum_over_panels(batch: "Batch", pose: Tensor, boresights: Tensor, positions: Tensor) -> Tensor:
-    """`sum_of_rays` for each panel, side by side."""
+    """H (D, N, K, M) for `pose` (D, panels, 3, 3): `sum_of_rays` for each panel, side by side."""
     return _for_each_panel(sum_of_rays, batch, pose, boresights, positions)
 
 
@@ -111,7 +113,7 @@ def analytic_sum_over_panels(batch: "Batch", pose: Tensor, boresights: Tensor, p
     """The same with the paper's gradient, which covers the geometry of the paper's elements at one frequency."""
     rays, array = batch.rays, batch.array
     constants = (rays.gain, rays.direction, rays.curvature, getattr(array.pattern, "directivity", None))
-    is_covered = rays.ratios is None and array.has_paper_elements
+    is_covered = batch.band.subcarriers == 1 and array.has_paper_elements
     is_covered &= not any(getattr(constant, "requires_grad", False) for constant in constants)
     return _for_each_panel(_AnalyticChannel.apply if is_covered else sum_of_rays, batch, pose, boresights, positions)
 
@@ -123,26 +125,21 @@ def _for_each_panel(
     positions = array.with_radius(positions.to(pose.dtype))
     # Splitting and joining would copy the whole channel, in the forward and in the backward pass.
     if array.panels == 1:
-        return function(pose, boresights, batch.rays, array, positions)
+        return function(pose.squeeze(1), boresights, batch.rays, array, positions)
     panels = zip(pose.unbind(1), boresights.chunk(array.panels, -2), positions.chunk(array.panels, -2), strict=True)
     return torch.cat([function(turn, aims, batch.rays, array, places) for turn, aims, places in panels], -1)
 
 
 def sum_of_rays(pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray, positions: Tensor) -> Tensor:
-    """The channel `(D, [N,] K, M)` for `positions` (M, 3) or (D, M, 3), with the derivatives of autograd."""
-    wave = _wave(pose, rays, array.wavenumber, positions)
+    """One panel's channel (D, N, K, M) for `positions` (M, 3) or (D, M, 3), with the derivatives of autograd."""
+    wave = _wave(pose, rays, positions)
     direction = wave.direction.unsqueeze(1)
     if rays.curvature is not None and wave.spreading is not None:
         direction = (direction - _batch_last(positions) * rays.curvature) * wave.spreading
     vertical = None if array.polarization == "matched" else pose[:, 2].T[:, None, None]
     steer = reverse_axes(boresights).contiguous().unsqueeze(2)
     co_polar, cross_polar = element_response(array.pattern, steer, direction, vertical)
-    gain, gain_h, phase = rays.gain, rays.gain_h, wave.phase
-    if rays.ratios is not None and rays.band_gain is not None:
-        # The elements keep their places in metres, so their phases grow with the frequency.
-        gain = rays.band_gain
-        gain_h = rays.band_gain_h
-        phase = phase * rays.ratios[:, None, None, None]
+    phase = wave.advance * rays.wavenumbers[:, None, None, None]
     real, imag = phase.cos(), phase.sin()
 
     def terms(amplitude: Tensor) -> Tensor:
@@ -151,21 +148,23 @@ def sum_of_rays(pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray
             return spread * torch.complex(real, imag)
         return torch.complex(spread * real, spread * imag)
 
-    result = _sum_rays(gain, terms(co_polar))
-    return result if cross_polar is None or gain_h is None else result + _sum_rays(gain_h, terms(cross_polar))
+    result = _sum_rays(rays.gain, terms(co_polar))
+    if cross_polar is None or rays.gain_h is None:
+        return result
+    return result + _sum_rays(rays.gain_h, terms(cross_polar))
 
 
-def _wave(pose: Tensor, rays: Rays, wavenumber: float, positions: Tensor) -> _Wave:
+def _wave(pose: Tensor, rays: Rays, positions: Tensor) -> _Wave:
     direction = (reverse_axes(pose).contiguous().unsqueeze(2) * rays.direction).sum(1)
     if positions.ndim == 2:
         advance = (positions @ direction.flatten(1)).unflatten(1, direction.shape[1:])
     else:
         advance = (_batch_last(positions) * direction.unsqueeze(1)).sum(0)
     if rays.curvature is None:
-        return _Wave(direction, None, advance * wavenumber)
+        return _Wave(direction, None, advance)
     half_t = advance - rays.curvature * _batch_last(positions).square().sum(0) / 2  # -t / 2
     ratio = (1 - 2 * rays.curvature * half_t).sqrt()  # r / l
-    return _Wave(direction, 1 / ratio, 2 * wavenumber * half_t / (1 + ratio))
+    return _Wave(direction, 1 / ratio, 2 * half_t / (1 + ratio))
 
 
 def _batch_last(positions: Tensor) -> Tensor:
@@ -178,7 +177,7 @@ def _spread(term: Tensor, wave: _Wave) -> Tensor:
 
 
 def _sum_rays(gain: Tensor, terms: Tensor) -> Tensor:
-    """H `(D, [N,] K, M)` from `gain` `(D, [N,] G, K / G, A / G)` and complex `terms` `([N,] M, A, D)`."""
+    """H (D, N, K, M) from `gain` (D, N, G, K / G, A / G) and complex `terms` (N, M, A, D)."""
     by_drop = terms.movedim(-1, 0).mT.contiguous()
     return (gain @ by_drop.unflatten(-2, (gain.shape[-3], -1))).flatten(-3, -2)
 
@@ -192,23 +191,24 @@ class _AnalyticChannel(torch.autograd.Function):
     ) -> Tensor:
         pattern = array.pattern
         assert isinstance(pattern, CosinePattern)
-        wave = _wave(pose, rays, array.wavenumber, positions)
+        wave = _wave(pose, rays, positions)
         steer = reverse_axes(boresights).clone(memory_format=torch.contiguous_format).unsqueeze(2)
         cosine = steer[0] * wave.direction[0] + steer[1] * wave.direction[1] + steer[2] * wave.direction[2]
         if rays.curvature is not None and wave.spreading is not None:
             offset = (steer * _batch_last(positions)).sum(0)
             cosine = (cosine - offset * rays.curvature) * wave.spreading
         amplitude = pattern.amplitude(cosine)
-        real, imag = wave.phase.cos(), wave.phase.sin()
+        phase = wave.advance * array.wavenumber
+        real, imag = phase.cos(), phase.sin()
         spread = _spread(amplitude, wave)
         ctx.terms = (rays, array, positions, wave, steer, cosine, amplitude, real, imag)
-        return _sum_rays(rays.gain, torch.complex(spread * real, spread * imag))
+        return _sum_rays(rays.gain, torch.complex(spread * real, spread * imag)[None])
 
     @staticmethod
     def backward(ctx: Any, grad_channel: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         rays, array, positions, wave, steer, cosine, amplitude, real, imag = ctx.terms
-        grad_term = (rays.gain.mH @ grad_channel.unflatten(1, rays.gain.shape[1:3])).flatten(1, 2)
+        grad_term = (rays.gain.mH @ grad_channel.unflatten(2, rays.gain.shape[2:4])).flatten(1, 3)
         grad_real, grad_imag = reverse_axes(torch.view_as_real(grad_term)).contiguous()
         grad_amplitude = _spread(grad_real * real + grad_imag * imag, wave)
         grad_cosine = array.pattern.slope(cosine, amplitude) * grad_amplitude
