@@ -99,10 +99,9 @@ class _KernelLoss:
         blocks, users, _ = self._weights.shape
         subcarriers = self._batch.band.subcarriers
         h = self._h.reshape(blocks * subcarriers, -1, WIDTH)
-        rates = self._rates.forward(h, design)
-        rates = rates.reshape(blocks, -1, users, WIDTH).mean(1) if subcarriers > 1 else rates
+        rates = self._rates.forward(h, design).reshape(blocks, -1, users, WIDTH).sum(1) / subcarriers
         loss, grad_rates = self._objective(rates)
-        grad_rates = np.repeat(grad_rates / subcarriers, subcarriers, 0) if subcarriers > 1 else grad_rates
+        grad_rates = np.repeat(grad_rates / subcarriers, subcarriers, 0)
         self._rates.backward(grad_rates, h if self._moves else None, grads)
         if self._moves:
             self._channel.backward(design, grads)
@@ -126,7 +125,7 @@ class _KernelLoss:
     def _add_penalty(
         self, variable: Variable, stiffness: float, point: np.ndarray, loss: np.ndarray, grad: np.ndarray
     ) -> None:
-        if type(variable) is Pose:
+        if type(variable) is Pose and variable.visibility:
             add_visibility_penalty(len(loss), 0, stiffness, MARGIN, self._directions, point, loss, grad)
             return
         leaf = to_rows(point, self.rows, self._count).view(-1, *variable.shape).requires_grad_()

@@ -46,20 +46,19 @@ class AlternatingOptimization(Method):
         start = problem.initial | problem.aimed(geometry=options.start == "aimed")
         beams = mrt(problem.channel(start), batch.power).contiguous()
         array = batch.array
-        several = array.panels > 1
-        manifolds = map(array.mount.poses, array.start_pose.reshape(-1, 3, 3))
-        poses = list(map(_parameter, start["pose"].reshape(len(batch), -1, 3, 3).unbind(1), manifolds))
+        manifolds = map(array.mount.poses, array.by_panel(array.start_pose))
+        poses = list(map(_parameter, array.by_panel(start["pose"]).unbind(1), manifolds))
         boresights = _parameter(start["boresights"], batch.variables["boresights"].manifold)
         blocks = _geometry_blocks(problem, poses, boresights, options)
 
         def geometry() -> Values:
             held = {name: start[name] for name in batch.variables}
-            return held | {"pose": torch.stack(poses, 1) if several else poses[0], "boresights": boresights}
+            return held | {"pose": torch.stack(poses, 1).view(-1, *array.pose_shape), "boresights": boresights}
 
         def objective() -> Tensor:
             moved = geometry()
             wsr = batch.wsr(link_rates(batch, batch.channel_of(moved), beams))
-            if not several or array.min_panel_angle <= math.pi / 2:
+            if len(poses) == 1 or array.min_panel_angle <= math.pi / 2:
                 return wsr
             # Beyond 90 degrees no half-space keeps the panels apart, so the line search must.
             return wsr.masked_fill(batch.variables["pose"].violation(batch, moved["pose"]) > _ROUNDING, -torch.inf)
@@ -93,9 +92,9 @@ class AlternatingOptimization(Method):
                 group["max_iter"] = math.ceil(iterations * share)
                 group["warm_start"] = not exact
                 group["max_trials"] = None if exact else _SHORT_TRIALS
-                if several and parameter is not boresights:
-                    others = torch.stack([pose[..., 2] for pose in poses if pose is not parameter], 1)
-                    group["visible"] = clear_of_others(parameter[..., 2], others, array.min_panel_angle)
+                others = [pose[..., 2] for pose in poses if pose is not parameter]
+                if others and parameter is not boresights:
+                    group["visible"] = clear_of_others(parameter[..., 2], torch.stack(others, 1), array.min_panel_angle)
                 parameter.requires_grad_(True)
                 optimizer.step(objective, active=active)
                 parameter.requires_grad_(False)

@@ -4,7 +4,6 @@ from torchra.errors import require
 from torchra.formulations.sum_rate import DownlinkSumRate
 from torchra.methods.problem import Problem
 from torchra.model.geometry.boresights import Boresights
-from torchra.model.geometry.panels import PanelPoses
 from torchra.model.geometry.pose import Pose
 
 _CURE = "use method search or adam"
@@ -21,7 +20,7 @@ def require_paper_problem(problem: Problem, method: str) -> None:
     )
     for name in problem.moving:
         require(
-            name not in ("pose", "boresights") or type(problem.variables[name]) in (Pose, PanelPoses, Boresights),
+            name not in ("pose", "boresights") or type(problem.variables[name]) in (Pose, Boresights),
             f"method {method} knows only the built-in constraints of {name}; {_CURE}",
         )
     others = [name for name in problem.moving if name not in ("pose", "boresights")]

@@ -1,6 +1,5 @@
 """Which constraints a geometry breaks, as one with motor errors may."""
 
-import math
 from collections.abc import Mapping
 
 from torch import Tensor
@@ -9,6 +8,7 @@ from torchra.manifolds.vectors import pair_distances
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.geometry.feasibility import cap_error
 from torchra.model.geometry.mount import MountedPoses
+from torchra.model.geometry.panels import panel_overlaps
 
 # In radians, or in wavelengths.
 _ROUNDING = 1e-8
@@ -27,8 +27,7 @@ def broken_constraints(array: PlanarArray, geometry: Mapping[str, Tensor]) -> di
         if isinstance(manifold, MountedPoses):
             keys = ("max_turn_deg", "downtilt_range_deg", "max_roll_deg")
             excess |= zip(keys, manifold.excess(pose).unbind(-1), strict=True)
-        if array.panels > 1:
-            excess["min_panel_angle_deg"] = 2 * math.sin(array.min_panel_angle / 2) - pair_distances(pose[..., 2])
+        excess["min_panel_angle_deg"] = panel_overlaps(array, pose)
     if "positions" in geometry and array.movable_wavelengths is not None:
         points = geometry["positions"][..., :2].unflatten(1, (array.panels, -1)) / array.wavelength
         excess["movable_wavelengths"] = points.abs() - points.new_tensor(array.movable_wavelengths) / 2

@@ -2,16 +2,13 @@
 
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.geometry.boresights import Boresights
-from torchra.model.geometry.panels import PanelPoses
 from torchra.model.geometry.pose import Pose
 from torchra.model.geometry.positions import Positions
 from torchra.model.geometry.variable import Variable
 
 
 def array_variables(array: PlanarArray, visibility: bool) -> dict[str, Variable]:
-    """Several panels face different ways, so only a single one must see all users."""
-    pose = Pose.of(array, visibility=visibility) if array.panels == 1 else PanelPoses.of(array)
-    found: list[Variable] = [pose, Boresights.of(array)]
+    found: list[Variable] = [Pose.of(array, visibility), Boresights.of(array)]
     if array.movable_wavelengths is not None:
         found.append(Positions.of(array))
     return {variable.name: variable for variable in found}

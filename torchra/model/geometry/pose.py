@@ -1,9 +1,9 @@
-"""The variable `pose`: the rotation of the whole array."""
+"""The variable `pose`: the rotation of each panel of the array."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchra.model.antennas.array import PlanarArray
 from torchra.model.geometry.angles import angles_to_pose
 from torchra.model.geometry.frames import pose_from_normal
 from torchra.model.geometry.mount import MountedPoses
+from torchra.model.geometry.panels import equal_groups, panel_overlaps, spread_poses
 from torchra.model.geometry.projection import FEASIBLE, meet_constraints
 from torchra.model.geometry.variable import InfeasibleError, Starts, Variable
 from torchra.model.geometry.visibility import front_cosines, most_visible_pose, nearest_visible_pose
@@ -26,17 +27,31 @@ JITTER = 0.2
 """How far, in radians, a random start strays from its aim."""
 # A mean of unit vectors that is shorter than this has no direction worth facing.
 _LEAST_MEAN_LENGTH = 1e-6
-# A start faces a mix of the users with the weights u^4, u uniform, so that one or two users lead each mix.
+# A start faces a mix of the users with the weights u^4, u uniform, so that one or two users lead each mix. Panels share
+# the users, so for each of them the exponent is twice that.
 _MIX_EXPONENT = 4
 _UNSERVED_WEIGHT = 0.02
 
 
-class Rotations(Variable):
-    """What the poses of one panel and of several have in common: they lie within the limits of their mount."""
+@dataclass(frozen=True, eq=False)
+class Pose(Variable):
+    """Rotations `([panels,] 3, 3)` from local to global, within the limits of their mount.
+
+    Any two normals are at least the array's `min_panel_angle` apart. With `visibility`, every user must be in front.
+    """
+
+    visibility: bool = True
 
     @classmethod
-    def of(cls, array: PlanarArray, **fields: Any) -> Self:
-        return cls("pose", array.start_pose, array.mount.poses(array.start_pose), **fields)
+    def of(cls, array: PlanarArray, visibility: bool) -> Self:
+        # Several panels face different ways, so only a single one must see all users.
+        sees_all = visibility and array.panels == 1
+        return cls("pose", array.start_pose, array.mount.poses(array.start_pose), visibility=sees_all)
+
+    @property
+    def constrained_if_held(self) -> bool:  # type: ignore[override]
+        """The unmoved array is the benchmark, even where it hides users."""
+        return not self.visibility
 
     @property
     def can_move(self) -> bool:
@@ -53,12 +68,63 @@ class Rotations(Variable):
             return angles_to_pose(self.manifold.uniform_angles(uniform))
         return random_poses(uniform)
 
+    def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
+        """Each panel's beam faces the mean of the strongest paths of its part of the users, at the mount's roll."""
+        array = batch.array
+        normals = array.by_panel(design["pose"])[..., 2]
+        counted = (batch.weights > 0).reshape(len(normals), -1)
+        paths = batch.rays.strongest_directions().reshape(len(normals), -1, 3) * counted.unsqueeze(-1)
+        if array.mount.max_turn is None:
+            member = equal_groups(paths, counted, array.panels)
+        else:
+            # A panel that cannot turn freely takes the users of its own sector.
+            cosines = normals[..., :2] @ paths[..., :2].mT
+            member = cosines == cosines.amax(1, keepdim=True)
+        total = member.to(paths) @ paths
+        normals = torch.where(total.norm(dim=-1, keepdim=True) > _LEAST_MEAN_LENGTH, unit(total), normals)
+        pose = pose_for(array.pattern, normals, normals.new_tensor(array.roll))
+        return self.project(batch, pose.reshape(-1, *self.shape))
+
+    def sample(self, starts: Starts) -> Tensor:
+        """Each normal is near a random mix of the served users' directions, at any roll."""
+        batch = starts.batch
+        panels = batch.array.panels
+        mix = starts.uniform("mix", panels, batch.weights.shape[1]) ** (_MIX_EXPONENT * min(panels, 2))
+        priority = torch.where(starts.served, 1.0, _UNSERVED_WEIGHT) * (batch.weights > 0)
+        towards = unit((mix * priority.unsqueeze(-2)) @ mean_paths(batch))
+        if "pose" in starts.shared:
+            towards = _shared_directions(starts, towards)
+        return self._starts_near(starts, towards.reshape(*towards.shape[:2], *self.shape[:-1]))
+
+    def constraints(self, batch: "Batch", value: Tensor) -> Tensor | None:
+        if self.visibility:
+            return -front_cosines(value, batch.user_directions)
+        overlaps = panel_overlaps(batch.array, value)
+        return overlaps if overlaps.shape[-1] else None
+
+    def project(self, batch: "Batch", value: Tensor) -> Tensor:
+        """The nearest pose that meets the constraints. One pose for several drops must see the users of all."""
+        value = self._within_limits(value)
+        if not self.visibility:
+            return super().project(batch, value)
+        directions = batch.user_directions.reshape(len(value), -1, 3)
+        pose, found = nearest_visible_pose(value, directions)
+        _require_visible(batch, found, "no pose", "remove some users, raise the array")
+        if isinstance(self.manifold, MountedPoses):
+            pose = _visible_within_limits(self.manifold, pose, directions)
+            found = (front_cosines(pose, directions) >= -FEASIBLE).all(-1)
+            _require_visible(batch, found, "no pose within the mount's limits", "widen them")
+        return pose
+
+    def feasible(self, batch: "Batch") -> Tensor:
+        """The unmoved panels if they are far enough apart, and else panels that are spread as widely as they can be."""
+        pose = self._within_limits(self.unmoved(batch)[0])
+        if (panel_overlaps(batch.array, pose) > FEASIBLE).any():
+            pose = spread_poses(batch.array, self.manifold, pose)
+        return pose.expand(len(batch), *self.shape)
+
     def _within_limits(self, pose: Tensor) -> Tensor:
         return angles_to_pose(self.manifold.angles(pose)) if isinstance(self.manifold, MountedPoses) else pose
-
-    def _facing(self, batch: "Batch", direction: Tensor) -> Tensor:
-        """The feasible pose whose beam is nearest to `direction`, at the array's roll."""
-        return self.project(batch, pose_for(batch.array.pattern, direction, direction.new_tensor(batch.array.roll)))
 
     def _starts_near(self, starts: Starts, direction: Tensor) -> Tensor:
         """Poses that aim within `JITTER` of `direction` `(S, D or 1, [panels,] 3)`, at any roll."""
@@ -78,47 +144,14 @@ class Rotations(Variable):
         return angles_to_pose(torch.where(redrawn, self.manifold.uniform_angles(spare), self.manifold.angles(pose)))
 
 
-@dataclass(frozen=True, eq=False)
-class Pose(Rotations):
-    """A rotation (3, 3) from local to global. With `visibility`, every user must be in front of the array."""
-
-    visibility: bool = True
-    # The unmoved array is the benchmark, even where it hides users.
-    constrained_if_held = False
-
-    def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
-        """The beam faces the mean of the users' strongest paths, at the mount's roll."""
-        pose = design["pose"]
-        paths = batch.rays.strongest_directions() * (batch.weights > 0).unsqueeze(-1)
-        total = paths.reshape(len(pose), -1, 3).sum(1)
-        normal = torch.where(total.norm(dim=-1, keepdim=True) > _LEAST_MEAN_LENGTH, unit(total), pose[..., 2])
-        return self._facing(batch, normal)
-
-    def sample(self, starts: Starts) -> Tensor:
-        """The normal is near a random mix of the served users' directions, at any roll."""
-        batch = starts.batch
-        mix = starts.uniform("mix", batch.weights.shape[1]) ** _MIX_EXPONENT
-        mix = mix * torch.where(starts.served, 1.0, _UNSERVED_WEIGHT) * (batch.weights > 0)
-        towards = unit((mix.unsqueeze(-1) * mean_paths(batch)).sum(-2))
-        towards = unit(towards.sum(1, keepdim=True)) if "pose" in starts.shared else towards
-        return self._starts_near(starts, towards)
-
-    def constraints(self, batch: "Batch", value: Tensor) -> Tensor | None:
-        return -front_cosines(value, batch.user_directions) if self.visibility else None
-
-    def project(self, batch: "Batch", value: Tensor) -> Tensor:
-        """The nearest pose that sees the users. One pose for several drops must see the users of all."""
-        value = self._within_limits(value)
-        if not self.visibility:
-            return value
-        directions = batch.user_directions.reshape(len(value), -1, 3)
-        pose, found = nearest_visible_pose(value, directions)
-        _require_visible(batch, found, "no pose", "remove some users, raise the array")
-        if isinstance(self.manifold, MountedPoses):
-            pose = _visible_within_limits(self.manifold, pose, directions)
-            found = (front_cosines(pose, directions) >= -FEASIBLE).all(-1)
-            _require_visible(batch, found, "no pose within the mount's limits", "widen them")
-        return pose
+def _shared_directions(starts: Starts, towards: Tensor) -> Tensor:
+    """(S, 1, panels, 3) from each drop's directions (S, D, panels, 3)."""
+    _, drops, panels, _ = towards.shape
+    if panels == 1:
+        return unit(towards.sum(1, keepdim=True))
+    # The means over many drops would be the same for all panels, so each takes the direction of one drop.
+    source_drops = (starts.uniform("panel's drop", panels, 1)[:, :1] * drops).long()
+    return towards.take_along_dim(source_drops, 1)
 
 
 def _visible_within_limits(manifold: MountedPoses, pose: Tensor, directions: Tensor) -> Tensor:
