@@ -57,7 +57,7 @@ class _Capacity(SumRate):
         if not self.powers.adjustable:
             return amplitudes
         counted = channel * batch.band.spread(batch.weights > 0).unsqueeze(-1)
-        return capacity_shares(counted, amplitudes.square(), batch.link.budgets).sqrt()
+        return capacity_shares(counted, amplitudes.square(), batch.link.limits.budgets).sqrt()
 
     def neighbours(self, design: Mapping[str, Tensor]) -> None:
         return None
@@ -85,4 +85,4 @@ class SuccessiveCancellation(_Capacity):
         channel = channel * math.sqrt(batch.power / batch.noise)
         amplitudes = self.final_amplitudes(batch, channel, design)
         receivers = successive_receivers(channel.flip(-2), amplitudes.flip(-1)).flip(-1)
-        return self.powers.beamformers(batch, channel, receivers, amplitudes)
+        return batch.link.from_uplink(channel, receivers, amplitudes) * math.sqrt(batch.power)

@@ -88,7 +88,7 @@ class Dual(Formulation):
     def beamformers(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
         channel = channel * math.sqrt(batch.power / batch.noise)
         amplitudes = self.final_amplitudes(batch, channel, design)
-        return self.powers.beamformers(batch, channel, mmse_receivers(channel, amplitudes), amplitudes)
+        return batch.link.from_uplink(channel, mmse_receivers(channel, amplitudes), amplitudes) * math.sqrt(batch.power)
 
     def objective(self, batch: Batch, rates: Tensor, design: Mapping[str, Tensor]) -> Tensor:
         return self.function(rates, batch.weights)

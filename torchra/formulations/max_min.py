@@ -64,7 +64,7 @@ class MaxMin(Dual):
         if not self._balances:
             return amplitudes
         weights = relative_weights(batch.weights)
-        return balanced_shares(channel, weights, amplitudes.square(), batch.link.share_of_limit).sqrt()
+        return balanced_shares(channel, weights, amplitudes.square(), batch.link.limits.largest_share).sqrt()
 
     def scale(self, batch: Batch) -> Tensor:
         # The least rate / weight times the sum of the weights is a sum rate.

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchra.manifolds import Box
 from torchra.manifolds.vectors import unit
 from torchra.model.batch import Batch
-from torchra.model.beamforming.duality import downlink_from_uplink
-from torchra.model.beamforming.links import Link, Uplink, with_powers
+from torchra.model.beamforming.links import Link, Uplink
 from torchra.model.geometry.variable import Starts, Values, Variable
 
 # The amplitude of a user that a start leaves out. At 0 it would have no gradient, and could never return.
@@ -32,10 +31,6 @@ class Powers(Protocol):
 
     def amplitudes(self, batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
         """Within the limit, from the inner variables. Their signs do not matter."""
-        ...
-
-    def beamformers(self, batch: Batch, channel: Tensor, receivers: Tensor, amplitudes: Tensor) -> Tensor:
-        """W in sqrt(W) with the SINRs of that uplink, for a `channel` in units of sqrt(noise / power)."""
         ...
 
 
@@ -80,9 +75,6 @@ class SumPower:
     def amplitudes(self, batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
         return unit(design["amplitudes"].flatten(1)).view_as(design["amplitudes"])
 
-    def beamformers(self, batch: Batch, channel: Tensor, receivers: Tensor, amplitudes: Tensor) -> Tensor:
-        return downlink_from_uplink(channel, receivers, amplitudes) * math.sqrt(batch.power)
-
 
 class UserPowers:
     """An uplink with power control. A user's amplitude may pass through 0, where a bound would trap it.
@@ -102,9 +94,6 @@ class UserPowers:
     def amplitudes(self, batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
         amplitudes = design["amplitudes"] * (batch.weights > 0)
         return amplitudes.unsqueeze(1) * unit(design["spectra"], 1) if batch.band.axis else amplitudes
-
-    def beamformers(self, batch: Batch, channel: Tensor, receivers: Tensor, amplitudes: Tensor) -> Tensor:
-        return with_powers(receivers, amplitudes.square() * batch.power)
 
 
 class FullPowers(UserPowers):

@@ -15,6 +15,7 @@ from torchra.io.scenarios.schema import Random
 from torchra.io.scenarios.slices import slice_keys
 from torchra.model.antennas.patterns import CosinePattern, tr38901
 from torchra.model.antennas.tabulated import TabulatedPattern
+from torchra.model.beamforming.links import Uplink
 from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.scenario import Scenario
@@ -69,7 +70,7 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
             "power_dbm": dbm(scenario.power),
             "noise_dbm": dbm(scenario.noise),
             "link": scenario.link.name,
-            **vars(scenario.link),
+            **({"power_control": scenario.link.power_control} if isinstance(scenario.link, Uplink) else {}),
             **({"bandwidth_mhz": megahertz, "subcarriers": band.subcarriers} if band.width else {}),
         },
         "array": {

@@ -118,7 +118,7 @@ def build_scenario(
         drops = random_drops(document.random or schema.Random.model_validate({}), array, origin)
     power, noise = (10 ** (level / 10 - 3) for level in (document.radio.power_dbm, document.radio.noise_dbm))
     band = Band((document.radio.bandwidth_mhz or 0) * 1e6, document.radio.subcarriers or 1)
-    link = Uplink(document.radio.power_control) if document.radio.link == "uplink" else Downlink()
+    link = Uplink(power_control=document.radio.power_control) if document.radio.link == "uplink" else Downlink()
     scenario = Scenario(array, drops, power, noise, document.array.visibility, origin=origin, link=link, band=band)
     scenario = scenario if document.slice is None else as_slice(scenario, document.slice)
     scenario = scenario if channel is None else replace(scenario, channel=as_channel_model(channel))

@@ -14,6 +14,8 @@ from torchra.errors import require
 from torchra.manifolds.vectors import sqrt_or_zero
 from torchra.model.arguments import as_link
 from torchra.model.beamforming.downlink import squared_magnitude, unit_vectors
+from torchra.model.beamforming.duality import downlink_from_uplink
+from torchra.model.beamforming.limits import PowerLimits
 
 
 def stream_powers(beamformers: Tensor) -> Tensor:
@@ -29,53 +31,49 @@ def with_powers(beamformers: Tensor, powers: Tensor) -> Tensor:
     return torch.where((beams != 0).any(-2, keepdim=True), beams, first) * sqrt_or_zero(powers).unsqueeze(-2)
 
 
+@dataclass(frozen=True, kw_only=True)
 class Link(ABC):
-    """A direction, and the groups of streams whose powers share one limit."""
+    """A direction, and its power limits."""
 
     name: ClassVar[str]
+    limits: PowerLimits
 
     @abstractmethod
     def as_downlink(self, channel: Tensor, beamformers: Tensor) -> tuple[Tensor, Tensor]:
         """Two matrices whose product [k, i] is the amplitude of stream i where stream k is decoded."""
 
     @abstractmethod
-    def budgets(self, powers: Tensor) -> Tensor:
-        """A view (D, B, S) of the streams' `powers` (D, [N,] K), in which each of B limits holds the sum of S."""
-
-    def share_of_limit(self, shares: Tensor) -> Tensor:
-        """(D, 1): how much the streams' `shares` use of the limit that they come nearest to."""
-        return self.budgets(shares).sum(-1).amax(-1, keepdim=True)
+    def from_uplink(self, channel: Tensor, receivers: Tensor, amplitudes: Tensor) -> Tensor:
+        """W / sqrt(power) with the SINRs of an uplink, for a `channel` in units of sqrt(noise / power)."""
 
     def power_use(self, beamformers: Tensor, power: float) -> Tensor:
-        """(D,): the same for `beamformers`, under limits of `power` in W."""
-        return self.share_of_limit(stream_powers(beamformers).contiguous()).squeeze(-1) / power
+        """(D,): how much `beamformers` use of the limit that they come nearest to, for a `power` in W."""
+        return self.limits.use(beamformers, power).amax((1, 2))
 
     def limited(self, beamformers: Tensor, power: float, present: Tensor) -> Tensor:
-        """`beamformers`, where each group of streams is scaled down to its limit if it is above it."""
-        powers = stream_powers(beamformers).contiguous()
-        use = torch.empty_like(powers)
-        self.budgets(use).copy_(self.budgets(powers).sum(-1, keepdim=True) / power)
-        return beamformers / use.clamp_min(1).sqrt().unsqueeze(-2)
+        """`beamformers`, where each part is scaled down to its limit if it is above it."""
+        return self.limits.scaled(beamformers, self.limits.use(beamformers, power).clamp_min(1).rsqrt())
 
     def from_method(self, beamformers: Tensor, powers: Tensor | None) -> Tensor:
         """What a method's "beamformers" and optional "powers" stand for."""
         return beamformers if powers is None else with_powers(beamformers, powers)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Downlink(Link):
-    """The array sends, within one limit on the sum of the powers."""
+    """The array sends, by default within one limit on the sum of the powers."""
 
+    limits: PowerLimits = PowerLimits()
     name: ClassVar[str] = "downlink"
 
     def as_downlink(self, channel: Tensor, beamformers: Tensor) -> tuple[Tensor, Tensor]:
         return channel, beamformers
 
-    def budgets(self, powers: Tensor) -> Tensor:
-        return powers.view(len(powers), 1, -1)
+    def from_uplink(self, channel: Tensor, receivers: Tensor, amplitudes: Tensor) -> Tensor:
+        return downlink_from_uplink(channel, receivers, amplitudes)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Uplink(Link):
     """The users send, each within its own limit.
 
@@ -84,6 +82,7 @@ class Uplink(Link):
     """
 
     power_control: bool = True
+    limits: PowerLimits = PowerLimits(per_stream=True)
     name: ClassVar[str] = "uplink"
 
     def as_downlink(self, channel: Tensor, beamformers: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,14 +90,14 @@ class Uplink(Link):
         require(beamformers.shape[-1] == channel.shape[-2], "the uplink takes one receiver per user")
         return unit_vectors(beamformers, -2).mT, channel.mT * sqrt_or_zero(stream_powers(beamformers)).unsqueeze(-2)
 
-    def budgets(self, powers: Tensor) -> Tensor:
-        return powers.view(len(powers), -1, powers.shape[-1]).mT
+    def from_uplink(self, channel: Tensor, receivers: Tensor, amplitudes: Tensor) -> Tensor:
+        return with_powers(receivers, amplitudes.square())
 
     def limited(self, beamformers: Tensor, power: float, present: Tensor) -> Tensor:
         if self.power_control:
             return super().limited(beamformers, power, present)
         powers = beamformers.real.new_empty(beamformers[..., 0, :].shape)
-        by_user = self.budgets(powers)
+        by_user = self.limits.budgets(powers)
         by_user.copy_(present.unsqueeze(-1).to(powers) * power / by_user.shape[-1])
         return with_powers(beamformers, powers)
 
