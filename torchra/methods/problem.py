@@ -19,7 +19,7 @@ from torchra.model.arguments import as_tensor
 from torchra.model.batch import Batch, first_order
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.channels.preparation import declared_variables
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import Starts, Values, Variable
 from torchra.user_code import object_name
 
 
@@ -134,7 +134,11 @@ class Problem:
             stream: Another name gives other designs.
         """
         require(isinstance(count, int) and count >= 1, f"sample takes a whole number from 1; got {count}")
-        drawn = draw_starts(self.double(), count, informed, stream)
+        exact = self.double()
+        everyone = (exact.batch.weights > 0).expand(count, -1, -1)
+        design = candidates.single(exact.initial)
+        starts = Starts(exact.batch, everyone, everyone, design, self.shared, bool(self.moving), self.seed, stream)
+        drawn = draw_starts(starts, self.variables, self.formulation.needs_every_user, informed)
         return {name: values.to(self.dtype) for name, values in drawn.items()}
 
     def channel(self, design: Mapping[str, Any]) -> Tensor:

@@ -1,19 +1,15 @@
 """Random designs: each chooses whom to serve, and then asks every variable for a value."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchra.errors import require
-from torchra.methods.multistart.candidates import single
 from torchra.model.beamforming.objectives import relative_weights
 from torchra.model.channels.channel import described
-from torchra.model.geometry.variable import Starts, Values
-
-if TYPE_CHECKING:
-    from torchra.methods.problem import Problem
+from torchra.model.geometry.variable import Starts, Values, Variable
 
 # How much a user's strength counts in the random order, against a uniform number. It counts for less where the
 # array cannot turn to make use of it.
@@ -23,24 +19,23 @@ _MERIT_IF_MOVING, _MERIT_IF_FIXED = 1.5, 0.3
 _MOST_LEFT_OUT, _MOST_LEFT_OUT_OF_FEW = 0.5, 3
 
 
-def draw_starts(problem: "Problem", count: int, informed: bool, stream: str) -> Values:
-    """The variables (S, D or 1, ...) of `count` designs for a problem in float64."""
-    batch = problem.batch
-    design = single(problem.initial)
-    everyone = (batch.weights > 0).expand(count, -1, -1)
-    starts = Starts(batch, everyone, everyone, design, problem.shared, bool(problem.moving), problem.seed, stream)
-    order, served = _choose_users(starts, problem.formulation.needs_every_user)
+def draw_starts(starts: Starts, variables: Mapping[str, Variable], needs_every_user: bool, informed: bool) -> Values:
+    """The `variables` (S, D or 1, ...) of the designs that `starts` describes."""
+    batch = starts.batch
+    design = starts.design
+    count = starts.count
+    order, served = _choose_users(starts, needs_every_user)
     starts = replace(starts, order=order, served=order.argsort(-1) < served)
-    for name, variable in problem.variables.items():
+    for name, variable in variables.items():
         values = variable.sample(starts) if informed else variable.random(starts)
         shape = (count, len(batch), *variable.shape)
         require(
             isinstance(values, Tensor) and values.shape in (shape, (count, 1, *variable.shape)),
             f"the starts of {name} must have shape (starts, drops, ...), here {shape}; got {described(values)}",
         )
-        values = values[:, :1] if name in problem.shared else values.expand(shape)
+        values = values[:, :1] if name in starts.shared else values.expand(shape)
         design[name] = values.to(batch.weights).contiguous()
-    return {name: design[name] for name in problem.variables}
+    return {name: design[name] for name in variables}
 
 
 def _choose_users(starts: Starts, needs_every_user: bool) -> tuple[Tensor, Tensor]:
