@@ -4,7 +4,7 @@ In both directions, column k of the beamformers W belongs to user k, and its squ
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import torch
@@ -63,7 +63,7 @@ class Link(ABC):
 class Downlink(Link):
     """The array sends, by default within one limit on the sum of the powers."""
 
-    limits: PowerLimits = PowerLimits()
+    limits: PowerLimits = field(default=PowerLimits())
     name: ClassVar[str] = "downlink"
 
     def as_downlink(self, channel: Tensor, beamformers: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +82,7 @@ class Uplink(Link):
     """
 
     power_control: bool = True
-    limits: PowerLimits = PowerLimits(per_stream=True)
+    limits: PowerLimits = field(default=PowerLimits(per_stream=True))
     name: ClassVar[str] = "uplink"
 
     def as_downlink(self, channel: Tensor, beamformers: Tensor) -> tuple[Tensor, Tensor]:
