@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -163,3 +164,20 @@ def test_a_position_error_has_its_rms_and_also_applies_to_a_fixed_grid():
 def test_arrays_that_cannot_be_built(array, message):
     with pytest.raises(InputError, match=message):
         torchra.solve(listed(ONE_USER, **array), scheme="boresight")
+
+
+def test_panels_with_centres_of_their_own_are_separate_arrays_side_by_side():
+    centres = ((0.0, 0.0, 50.0), (80.0, -30.0, 25.0))
+    drops = [{"users_m": [[30, 40, 1.5], [-20, 60, 1.5]], "clusters_m": [[10, 20, 8]]}]
+    alone = [torchra.load_scenario({"array": {"position_m": at}, "drops": drops}) for at in centres]
+    both = replace(alone[0], array=replace(alone[0].array, panels=2, site_positions=centres))
+    solutions = [torchra.solve(scenario, effort=0.1) for scenario in alone]
+    pose = torch.stack([solution.pose for solution in solutions], 1)
+    boresights = torch.cat([solution.boresights for solution in solutions], 1)
+    channels = [solution.scenario.batch().channel(**solution.geometry) for solution in solutions]
+    for analytic in (False, True):
+        assert_close(
+            both.batch().channel(pose, boresights, analytic=analytic), torch.cat(channels, -1), atol=0, rtol=1e-9
+        )
+    together = replace(solutions[0], scenario=both, pose=pose, boresights=boresights)
+    assert_close(together.element_positions, torch.cat([solution.element_positions for solution in solutions], 1))

@@ -38,8 +38,8 @@ def kernel_ray_sum(batch: Batch, pose: Tensor, boresights: Tensor, positions: Te
 
 
 def channel_has_kernel(batch: Batch) -> bool:
-    on_cpu = batch.weights.device.type == "cpu"
-    return on_cpu and is_built_in_channel(channel_model(batch)) and _pattern_arguments(batch) is not None
+    is_covered = batch.weights.device.type == "cpu" and len(batch.site_rays) == 1
+    return is_covered and is_built_in_channel(channel_model(batch)) and _pattern_arguments(batch) is not None
 
 
 class LaneChannel:

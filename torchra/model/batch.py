@@ -45,7 +45,7 @@ class Batch:
     """
 
     array: PlanarArray
-    rays: Rays
+    site_rays: tuple[Rays, ...]
     element_positions: Tensor
     user_positions: Tensor
     user_directions: Tensor
@@ -64,6 +64,11 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def rays(self) -> Rays:
+        """Those of the first site."""
+        return self.site_rays[0]
 
     @property
     def channel_shape(self) -> tuple[int, ...]:
@@ -169,7 +174,8 @@ class Batch:
             rows = rows[index if isinstance(index, slice) else as_tensor(index, "index", rows.device)].reshape(-1)
         except IndexError as error:
             raise InputError(f"take needs drop numbers from 0 to {len(self) - 1}: {error}") from None
-        return map_tensors(lambda values: values[rows], replace(self, rays=self.rays.take(rows)), _PER_DROP)
+        batch = replace(self, site_rays=tuple(rays.take(rows) for rays in self.site_rays))
+        return map_tensors(lambda values: values[rows], batch, _PER_DROP)
 
     def to(self, device: torch.device | torch.dtype | str | None = None, dtype: torch.dtype | None = None) -> "Batch":
         """The same drops on another device or in another precision; as with a tensor, a dtype may come first."""
@@ -181,7 +187,7 @@ class Batch:
             f"a batch is torch.float32 or torch.float64, since phases need that precision; got {dtype!r}",
         )
         device = self.weights.device if device is None else available_device(device)
-        batch = replace(self, rays=self.rays.to(device, dtype))
+        batch = replace(self, site_rays=tuple(rays.to(device, dtype) for rays in self.site_rays))
         return map_tensors(partial(converted, device=device, dtype=dtype), batch, (*_PER_DROP, "element_positions"))
 
     def with_pattern(self, pattern: Pattern) -> "Batch":

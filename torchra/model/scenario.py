@@ -71,7 +71,7 @@ class Scenario:
         first_user = drops.users.take_along_dim(present.int().argmax(-1)[:, None, None], 1)
         batch = Batch(
             array,
-            drops.rays(array, self.band),
+            tuple(drops.rays(site, self.band) for site in array.sites),
             array.element_positions,
             torch.where(present.unsqueeze(-1), drops.users, first_user),
             drops.user_directions(array),

@@ -155,12 +155,13 @@ class Solution:
     @property
     def element_positions(self) -> Tensor:
         """Global positions (D, M, 3) in metres."""
-        return self.array.centre + self.array.to_global(self.pose, self.array.with_radius(self.positions))
+        centres = self.array.panel_centres.repeat_interleave(self.array.panel_elements, 0)
+        return centres + self.array.to_global(self.pose, self.array.with_radius(self.positions))
 
     @property
     def panel_positions(self) -> Tensor:
         """The global centre `(D, [panels,] 3)` of each panel, in metres."""
-        return self.array.centre + self.array.panel_radius * self.pose[..., 2]
+        return self.array.panel_centres.squeeze(0) + self.array.panel_radius * self.pose[..., 2]
 
     @property
     def sionna_orientation(self) -> Tensor:

@@ -1,7 +1,7 @@
 """The rotatable array: one or more panels, each with the same layout of elements."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ class PlanarArray:
         panel_radius: Element m of panel b is at `position + R_b (p_m + panel_radius z)`.
         given_panel_angle: The least angle between two panels' normals; None keeps the panels from touching.
         mount: The limits of each panel's angles.
+        site_positions: The centres among which the panels are divided equally, if not all turn about `position`.
     """
 
     frequency: float
@@ -45,6 +46,7 @@ class PlanarArray:
     panel_radius: float = 0.0
     given_panel_angle: float | None = None
     mount: Mount = field(default_factory=Mount)
+    site_positions: tuple[Point, ...] = ()
 
     @property
     def wavelength(self) -> float:
@@ -81,6 +83,17 @@ class PlanarArray:
     @property
     def centre(self) -> Tensor:
         return _tensor(self.position)
+
+    @property
+    def sites(self) -> list["PlanarArray"]:
+        """The parts of the array that have one centre each."""
+        positions = self.site_positions or (self.position,)
+        return [replace(self, position=at, panels=self.panels // len(positions), site_positions=()) for at in positions]
+
+    @property
+    def panel_centres(self) -> Tensor:
+        """The points (panels, 3) about which the panels turn."""
+        return torch.cat([site.centre.expand(site.panels, 3) for site in self.sites])
 
     @property
     def layout(self) -> Tensor:

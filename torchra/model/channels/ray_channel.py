@@ -97,8 +97,8 @@ def line_of_sight(batch: "Batch", geometry: Mapping[str, Tensor], points: Tensor
         points.ndim >= 2 and points.shape[-1] == 3 and points.shape[:-2] in ((), (1,), (len(batch),)),
         f"points must have shape ({len(batch)}, points, 3), or (points, 3) for all drops; got {tuple(points.shape)}",
     )
-    rays = rays_to_points(batch.array, batch.band, points.expand(len(batch), -1, 3))
-    to_points = replace(batch, rays=rays.to(points.device, batch.weights.dtype))
+    site_rays = [rays_to_points(site, batch.band, points.expand(len(batch), -1, 3)) for site in batch.array.sites]
+    to_points = replace(batch, site_rays=tuple(rays.to(points.device, batch.weights.dtype) for rays in site_rays))
     positions = geometry.get("positions", batch.element_positions)
     poses = batch.array.by_panel(geometry["pose"])
     return batch.band.as_public(sum_over_panels(to_points, poses, geometry["boresights"], positions))
@@ -126,8 +126,10 @@ def _for_each_panel(
     # Splitting and joining would copy the whole channel, in the forward and in the backward pass.
     if array.panels == 1:
         return function(pose.squeeze(1), boresights, batch.rays, array, positions)
-    panels = zip(pose.unbind(1), boresights.chunk(array.panels, -2), positions.chunk(array.panels, -2), strict=True)
-    return torch.cat([function(turn, aims, batch.rays, array, places) for turn, aims, places in panels], -1)
+    rays = [site for site in batch.site_rays for _ in range(array.panels // len(batch.site_rays))]
+    aims = boresights.chunk(array.panels, -2)
+    places = positions.chunk(array.panels, -2)
+    return torch.cat([function(pose[:, b], aims[b], rays[b], array, places[b]) for b in range(array.panels)], -1)
 
 
 def sum_of_rays(pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray, positions: Tensor) -> Tensor:
