@@ -22,9 +22,11 @@ _LEAST_WORK_PER_THREAD = 6_000_000
 _KERNELS: list["Kernel"] = []
 # Taken at import, because a process compiles the code that it has loaded, even if the files change.
 _KERNELS_DIGEST = source_digest(Path(__file__).parent)
+_INLINED = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-inline = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-"""For a function that only kernels call."""
+inline_allocating = numba.njit(**_INLINED)
+inline = numba.njit(**_INLINED, _nrt=False)
+"""For a function that only kernels call. It cannot allocate: counting references to arrays would slow inner loops."""
 
 
 class Kernel:

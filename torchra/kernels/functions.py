@@ -5,31 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from torchra.kernels.compilation import inline
-from torchra.kernels.lanes import (
-    CACHE_LINE,
-    WIDTH,
-    absolute,
-    arctangent_series,
-    cosine_series,
-    exponential_series,
-    load,
-    nearest,
-    sine_series,
-    store,
-    where,
-)
+from torchra.kernels.compilation import inline, inline_allocating
+from torchra.kernels.lanes import CACHE_LINE, WIDTH, absolute, load, nearest, series, store, where
 
 Number = Any
 """One number in each lane."""
 Vector = tuple[Number, Number, Number]
+
+# Taylor series in x^2 of sin(pi x) / x and cos(pi x) for |x| <= 1/2, and of atan(x) / x for |x| <= tan(pi / 8).
+_sine_series = series(lambda n: (-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1), 6, 10)
+_cosine_series = series(lambda n: (-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n), 7, 11)
+_arctangent_series = series(lambda n: (-1) ** n / (2 * n + 1), 8, 19)
+# That of exp(x) for |x| <= 0.7.
+_exponential_series = series(lambda n: 1 / math.factorial(n), 10, 17)
 
 
 @inline
 def cos_sin(cycles: Number) -> tuple[Number, Number]:
     """Of 2 pi `cycles`, through the half angle."""
     x = cycles - nearest(cycles)
-    sine, cosine = x * sine_series(x * x), cosine_series(x * x)
+    sine, cosine = x * _sine_series(x * x), _cosine_series(x * x)
     return cosine * cosine - sine * sine, 2 * sine * cosine
 
 
@@ -40,7 +35,7 @@ def atan2(y: Number, x: Number) -> Number:
     # Beyond 22.5 degrees, the angle is measured from 45.
     wide = small > (math.sqrt(2) - 1) * large
     ratio = where(wide, small - large, small) / (where(wide, small + large, large) + 1e-30)
-    angle = ratio * arctangent_series(ratio * ratio)
+    angle = ratio * _arctangent_series(ratio * ratio)
     angle = where(wide, angle + math.pi / 4, angle)
     angle = where(steep, math.pi / 2 - angle, angle)
     angle = where(x < 0, math.pi - angle, angle)
@@ -50,7 +45,7 @@ def atan2(y: Number, x: Number) -> Number:
 @inline
 def exp(x: Number, halvings: int) -> Number:
     """For |x| <= 0.7 * 2^halvings."""
-    result = exponential_series(x * 0.5**halvings)
+    result = _exponential_series(x * 0.5**halvings)
     for _ in range(halvings):
         result *= result
     return result
@@ -96,7 +91,7 @@ def store_vector(array: np.ndarray, block: int, first: int, value: Vector) -> No
     store(array, (block, first + 2), value[2])
 
 
-@inline
+@inline_allocating
 def scratch(entries: int, like: np.ndarray) -> np.ndarray:
     """One block of zeros (1, entries, lanes) that begins on a cache line."""
     memory = np.zeros(entries * WIDTH + CACHE_LINE, like.dtype)

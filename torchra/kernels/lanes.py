@@ -4,7 +4,6 @@ With its operators, a kernel reads like scalar code for one row, and is always v
 last axis of an array.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -102,7 +101,7 @@ sqrt, absolute, nearest, floor = (
 )
 
 
-def _series(coefficient: Callable[[int], float], single: int, double: int) -> Any:
+def series(coefficient: Callable[[int], float], single: int, double: int) -> Any:
     """The sum of coefficient(n) x^n, with as many terms as float32 or float64 needs."""
 
     def horner(builder: Any, x: Any) -> Any:
@@ -113,14 +112,6 @@ def _series(coefficient: Callable[[int], float], single: int, double: int) -> An
         return result
 
     return _unary(horner)
-
-
-# Taylor series in x^2 of sin(pi x) / x and cos(pi x) for |x| <= 1/2, and of atan(x) / x for |x| <= tan(pi / 8).
-sine_series = _series(lambda n: (-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1), 6, 10)
-cosine_series = _series(lambda n: (-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n), 7, 11)
-arctangent_series = _series(lambda n: (-1) ** n / (2 * n + 1), 8, 19)
-# That of exp(x) for |x| <= 0.7.
-exponential_series = _series(lambda n: 1 / math.factorial(n), 10, 17)
 
 
 @intrinsic

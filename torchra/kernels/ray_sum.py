@@ -7,10 +7,9 @@ ray's local direction, p an element's position, kappa the curvature, and u = (d 
 import math
 from collections import namedtuple
 
-import numba
 import numpy as np
 
-from torchra.kernels.compilation import kernel
+from torchra.kernels.compilation import inline, kernel
 from torchra.kernels.functions import (
     Number,
     Vector,
@@ -27,8 +26,6 @@ from torchra.kernels.functions import (
 from torchra.kernels.lanes import accumulate, load, sqrt, store, zero_like
 from torchra.kernels.patterns import TR38901, angular_pattern, round_pattern
 
-# As `inline`, but with no counting of references to the arrays in a group, which would slow the inner loops.
-_step = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 # Numba would compile a function again for each of Python's own True and False.
 _YES, _NO = np.True_, np.False_
 
@@ -110,7 +107,7 @@ def ray_sum(
             _forward(_Case(_NO, angular, polarized), packed, pattern, array, h)
 
 
-@_step
+@inline
 def _forward(case: _Case, rays: _Rays, pattern: _Pattern, array: _Array, h: _Channel) -> None:
     start, stop = rays.first_ray[h.block], rays.first_ray[h.block + 1]
     panels = array.pose.shape[1] // 9
@@ -129,7 +126,7 @@ def _forward(case: _Case, rays: _Rays, pattern: _Pattern, array: _Array, h: _Cha
                 _add_term(case, rays, ray, h, m, wave.advance, amplitude * wave.spreading, field)
 
 
-@_step
+@inline
 def _backward(case: _Case, rays: _Rays, pattern: _Pattern, array: _Array, grad_h: _Channel) -> None:
     block = grad_h.block
     start, stop = rays.first_ray[block], rays.first_ray[block + 1]
@@ -178,7 +175,7 @@ def _backward(case: _Case, rays: _Rays, pattern: _Pattern, array: _Array, grad_h
             store_vector(array.grad_pose, block, 9 * panel + 3 * row, total)
 
 
-@_step
+@inline
 def _local_directions(pose: np.ndarray, block: int, panel: int, rays: _Rays) -> Vector:
     """Writes each ray's d in the panel's frame to `rays.local`, and returns the global z axis in that frame."""
     vertical = load_vector(pose, block, 9 * panel + 6)
@@ -190,7 +187,7 @@ def _local_directions(pose: np.ndarray, block: int, panel: int, rays: _Rays) -> 
     return vertical
 
 
-@_step
+@inline
 def _element(array: _Array, block: int, m: int, vertical: Vector) -> _Element:
     """The element's frame, as in `element_frames`."""
     f = load_vector(array.boresights, block, 3 * m)
@@ -201,7 +198,7 @@ def _element(array: _Array, block: int, m: int, vertical: Vector) -> _Element:
     return _Element(f, (x, y, z + array.radius), right, down, vertical, cross(down, vertical), dot(down, vertical))
 
 
-@_step
+@inline
 def _element_gradient(element: _Element, grad: _Element) -> tuple[Vector, Vector]:
     """The whole gradients by the boresight and by the vertical, on which the rest of the frame depends."""
     f, down, vertical = element.f, element.down, element.vertical
@@ -216,7 +213,7 @@ def _element_gradient(element: _Element, grad: _Element) -> tuple[Vector, Vector
     return plus(direct, shrink, (by_x, by_y, by_z)), grad_vertical
 
 
-@_step
+@inline
 def _wave(spherical: bool, p: Vector, d: Vector, kappa: Number) -> _Wave:
     u = d
     advance = dot(p, d)
@@ -231,7 +228,7 @@ def _wave(spherical: bool, p: Vector, d: Vector, kappa: Number) -> _Wave:
     return _Wave(u, kappa, advance, spreading)
 
 
-@_step
+@inline
 def _spherical_gradient(
     wave: _Wave, grad_advance: Number, grad_size: Number, size: Number, grad_u: Vector
 ) -> tuple[Number, Vector]:
@@ -241,7 +238,7 @@ def _spherical_gradient(
     return grad_advance + grad_log_spreading * wave.kappa * wave.spreading, times(wave.spreading, grad_u)
 
 
-@_step
+@inline
 def _amplitude(angular: bool, pattern: _Pattern, x: Number, y: Number, z: Number) -> tuple[Number, Vector]:
     """sqrt(G), and its derivatives by x, y and z, the parts of u along the element's right, down and boresight."""
     if angular:
@@ -252,7 +249,7 @@ def _amplitude(angular: bool, pattern: _Pattern, x: Number, y: Number, z: Number
     return amplitude, (by_x, by_y, by_z)
 
 
-@_step
+@inline
 def _field(polarized: bool, element: _Element, u: Vector, y: Number) -> _Field:
     """The polarization of the element towards u, as in `element_response`."""
     if not polarized:
@@ -265,7 +262,7 @@ def _field(polarized: bool, element: _Element, u: Vector, y: Number) -> _Field:
     return _Field(along * per_length, across * per_length, per_length, y, height)
 
 
-@_step
+@inline
 def _response_gradient(
     case: _Case, element: _Element, u: Vector, field: _Field, grad_pattern: Vector, grad_turn: Number, grad: _Element
 ) -> tuple[_Element, Vector]:
@@ -291,7 +288,7 @@ def _response_gradient(
     return _Element(grad_f, grad_p, grad_right, grad_down, grad_vertical, grad_side, grad_upright), grad_u
 
 
-@_step
+@inline
 def _add_term(
     case: _Case, rays: _Rays, ray: int, h: _Channel, m: int, advance: Number, size: Number, field: _Field
 ) -> None:
@@ -313,7 +310,7 @@ def _add_term(
             link += 1
 
 
-@_step
+@inline
 def _term_gradient(
     case: _Case, rays: _Rays, ray: int, grad_h: _Channel, m: int, advance: Number, field: _Field
 ) -> tuple[Number, Number, Number]:
