@@ -91,6 +91,17 @@ def store_vector(array: np.ndarray, block: int, first: int, value: Vector) -> No
     store(array, (block, first + 2), value[2])
 
 
+@inline
+def load_complex(array: np.ndarray, block: int, first: int) -> tuple[Number, Number]:
+    return load(array, (block, first)), load(array, (block, first + 1))
+
+
+@inline
+def store_complex(array: np.ndarray, block: int, first: int, real: Number, imag: Number) -> None:
+    store(array, (block, first), real)
+    store(array, (block, first + 1), imag)
+
+
 @inline_allocating
 def scratch(entries: int, like: np.ndarray) -> np.ndarray:
     """One block of zeros (1, entries, lanes) that begins on a cache line."""

@@ -3,10 +3,13 @@
 import numpy as np
 
 from torchra.kernels.compilation import inline
+from torchra.kernels.functions import Number, load_complex, store_complex
 from torchra.kernels.lanes import load, store, zero_like
 
 Place = tuple[np.ndarray, int, int]
 """An array, its block, and the entry at which the matrix begins."""
+# A plain 0 is a type of its own to Numba, which would compile the functions again for it.
+FIRST = np.int64(0)
 
 
 @inline
@@ -20,35 +23,65 @@ def invert(matrices: np.ndarray, b: int, size: int, per_pivots: np.ndarray, pivo
         row = 2 * k * size
         per_pivot = 1 / load(matrices, (b, row + 2 * k))
         store(per_pivots, (pivot_block, k), per_pivot)
-        store(matrices, (b, row + 2 * k), zero + 1)
-        store(matrices, (b, row + 2 * k + 1), zero)
+        store_complex(matrices, b, row + 2 * k, zero + 1, zero)
         for j in range(2 * size):
             store(matrices, (b, row + j), load(matrices, (b, row + j)) * per_pivot)
         for other in range(0, 2 * size * size, 2 * size):
             if other != row:
-                real, imag = load(matrices, (b, other + 2 * k)), load(matrices, (b, other + 2 * k + 1))
-                store(matrices, (b, other + 2 * k), zero)
-                store(matrices, (b, other + 2 * k + 1), zero)
+                real, imag = load_complex(matrices, b, other + 2 * k)
+                store_complex(matrices, b, other + 2 * k, zero, zero)
                 for j in range(0, 2 * size, 2):
-                    x, y = load(matrices, (b, row + j)), load(matrices, (b, row + j + 1))
-                    store(matrices, (b, other + j), load(matrices, (b, other + j)) - real * x + imag * y)
-                    store(matrices, (b, other + j + 1), load(matrices, (b, other + j + 1)) - real * y - imag * x)
+                    x, y = load_complex(matrices, b, row + j)
+                    u, v = load_complex(matrices, b, other + j)
+                    store_complex(matrices, b, other + j, u - real * x + imag * y, v - real * y - imag * x)
 
 
 @inline
-def multiply(result: Place, left: Place, right: Place, rows: int, inner: int, columns: int, adjoint: bool) -> None:
-    """result = left @ right, or left @ right^H with `adjoint`."""
-    (out, out_block, out_first), (a, a_block, a_first), (b, b_block, b_first) = result, left, right
-    for i in range(rows):
-        for j in range(columns):
-            real_real = imag_imag = real_imag = imag_real = zero_like(out)
-            for k in range(inner):
-                p = a_first + 2 * (i * inner + k)
-                q = b_first + 2 * (j * inner + k if adjoint else k * columns + j)
-                real_real += load(a, (a_block, p)) * load(b, (b_block, q))
-                imag_imag += load(a, (a_block, p + 1)) * load(b, (b_block, q + 1))
-                real_imag += load(a, (a_block, p)) * load(b, (b_block, q + 1))
-                imag_real += load(a, (a_block, p + 1)) * load(b, (b_block, q))
-            entry = out_first + 2 * (i * columns + j)
-            store(out, (out_block, entry), real_real + imag_imag if adjoint else real_real - imag_imag)
-            store(out, (out_block, entry + 1), imag_real - real_imag if adjoint else imag_real + real_imag)
+def sum_of_products(left: Place, right: Place, count: int, stride: int, conjugate: bool) -> tuple[Number, Number]:
+    """The sum over k < `count` of left[k] * right[k * stride]. With `conjugate`, `right` is conjugated."""
+    a, a_block, a_first = left
+    b, b_block, b_first = right
+    real_real = imag_imag = real_imag = imag_real = zero_like(a)
+    for k in range(count):
+        a_real, a_imag = load_complex(a, a_block, a_first + 2 * k)
+        b_real, b_imag = load_complex(b, b_block, b_first + 2 * k * stride)
+        real_real += a_real * b_real
+        imag_imag += a_imag * b_imag
+        real_imag += a_real * b_imag
+        imag_real += a_imag * b_real
+    if conjugate:
+        return real_real + imag_imag, imag_real - real_imag
+    return real_real - imag_imag, imag_real + real_imag
+
+
+@inline
+def gram_entry(h: np.ndarray, b: int, rows: int, i: int, j: int) -> tuple[Number, Number]:
+    """(H H^H)_ij for the matrix H that fills block `b`."""
+    row_size = h.shape[1] // rows
+    return sum_of_products((h, b, i * row_size), (h, b, j * row_size), row_size // 2, 1, True)
+
+
+@inline
+def multiply(result: Place, left: Place, right: Place, size: int) -> None:
+    """result = left @ right, for square matrices."""
+    out, out_block, out_first = result
+    a, a_block, a_first = left
+    b, b_block, b_first = right
+    for row in range(0, 2 * size * size, 2 * size):
+        for j in range(0, 2 * size, 2):
+            real, imag = sum_of_products((a, a_block, a_first + row), (b, b_block, b_first + j), size, size, False)
+            store_complex(out, out_block, out_first + row + j, real, imag)
+
+
+@inline
+def left_multiply(result: np.ndarray, square: np.ndarray, h: np.ndarray, b: int, column: np.ndarray) -> None:
+    """result[b] = square[0] @ h[b]. `column` is work space for one column of H, so `result` may be `h` itself."""
+    rows = column.shape[1] // 2
+    row_size = h.shape[1] // rows
+    for m in range(0, row_size, 2):
+        for i in range(rows):
+            real, imag = load_complex(h, b, i * row_size + m)
+            store_complex(column, FIRST, 2 * i, real, imag)
+        for i in range(rows):
+            real, imag = sum_of_products((square, FIRST, 2 * i * rows), (column, FIRST, FIRST), rows, 1, False)
+            store_complex(result, b, i * row_size + m, real, imag)

@@ -17,6 +17,7 @@ from torchra.kernels.functions import (
     cos_sin,
     cross,
     dot,
+    load_complex,
     load_vector,
     plus,
     scratch,
@@ -324,7 +325,7 @@ def _term_gradient(
         co_real = co_imag = cross_real = cross_imag = zero_like(advance)
         for k in range(rays.listeners[ray, 0], rays.listeners[ray, 1]):
             entry = 2 * ((n * grad_h.users + k) * grad_h.elements + m)
-            g_real, g_imag = load(grad_h.values, (grad_h.block, entry)), load(grad_h.values, (grad_h.block, entry + 1))
+            g_real, g_imag = load_complex(grad_h.values, grad_h.block, entry)
             real, imag = load(rays.gains, (link, n, 0)), load(rays.gains, (link, n, 1))
             co_real += real * g_real + imag * g_imag
             co_imag += real * g_imag - imag * g_real
