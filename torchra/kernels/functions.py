@@ -24,7 +24,8 @@ _exponential_series = series(lambda n: 1 / math.factorial(n), 10, 17)
 def cos_sin(cycles: Number) -> tuple[Number, Number]:
     """Of 2 pi `cycles`, through the half angle."""
     x = cycles - nearest(cycles)
-    sine, cosine = x * _sine_series(x * x), _cosine_series(x * x)
+    sine = x * _sine_series(x * x)
+    cosine = _cosine_series(x * x)
     return cosine * cosine - sine * sine, 2 * sine * cosine
 
 
@@ -55,6 +56,12 @@ def exp(x: Number, halvings: int) -> Number:
 def at_least(x: Number, least: float) -> Number:
     """A NaN stays."""
     return where(x < least, least, x)
+
+
+@inline
+def at_most(x: Number, most: float) -> Number:
+    """A NaN stays."""
+    return where(x > most, most, x)
 
 
 @inline

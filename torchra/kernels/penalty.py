@@ -11,21 +11,22 @@ from torchra.kernels.lanes import accumulate, load, zero_like
 def add_visibility_penalty(
     first: int,
     last: int,
-    stiffness: float,
+    weight: float,
     margin: float,
     directions: np.ndarray,
     pose: np.ndarray,
     loss: np.ndarray,
     grad_pose: np.ndarray,
 ) -> None:
-    """Adds stiffness * the sum of max(margin - normal . direction, 0)^2 to `loss`, and its gradient to `grad_pose`."""
+    """Adds weight * the sum of max(margin - normal . direction, 0)^2 to `loss`, and its gradient to `grad_pose`."""
     zero = zero_like(pose)
     for block in range(first, last):
-        normal, pull = (load(pose, (block, 2)), load(pose, (block, 5)), load(pose, (block, 8))), (zero, zero, zero)
+        normal = (load(pose, (block, 2)), load(pose, (block, 5)), load(pose, (block, 8)))
+        grad_normal = (zero, zero, zero)
         for entry in range(0, directions.shape[1], 3):
             direction = load_vector(directions, block, entry)
-            depth = at_least(margin - dot(normal, direction), 0.0)
-            accumulate(loss, (block,), stiffness * depth * depth)
-            pull = plus(pull, -2 * stiffness * depth, direction)
+            violation = at_least(margin - dot(normal, direction), 0.0)
+            accumulate(loss, (block,), weight * violation * violation)
+            grad_normal = plus(grad_normal, -2 * weight * violation, direction)
         for axis in range(3):
-            accumulate(grad_pose, (block, 3 * axis + 2), pull[axis])
+            accumulate(grad_pose, (block, 3 * axis + 2), grad_normal[axis])

@@ -243,11 +243,9 @@ def _spherical_gradient(
 def _amplitude(angular: bool, pattern: _Pattern, x: Number, y: Number, z: Number) -> tuple[Number, Vector]:
     """sqrt(G), and its derivatives by x, y and z, the parts of u along the element's right, down and boresight."""
     if angular:
-        amplitude, by_x, by_y, by_z = angular_pattern(pattern.kind, pattern.table, pattern.columns, x, y, z)
-    else:
-        amplitude, by_z = round_pattern(pattern.kind, pattern.parameter, pattern.peak, z)
-        by_x = by_y = zero_like(z)
-    return amplitude, (by_x, by_y, by_z)
+        return angular_pattern(pattern.kind, pattern.table, pattern.columns, x, y, z)
+    amplitude, by_z = round_pattern(pattern.kind, pattern.parameter, pattern.peak, z)
+    return amplitude, (zero_like(z), zero_like(z), by_z)
 
 
 @inline
