@@ -39,6 +39,7 @@ class Table(NamedTuple):
         preamble: The text above the first row.
     """
 
+    path: Path
     names: list[str]
     values: np.ndarray
     lines: np.ndarray
@@ -46,6 +47,10 @@ class Table(NamedTuple):
     frequencies: np.ndarray
     header_line: int
     preamble: str
+
+    def error(self, fault: str, row: np.intp | None = None) -> InputError:
+        """An error that names the line of a `row`, or else that of the heading."""
+        return InputError(f"{self.path}: line {self.header_line if row is None else self.lines[row]}: {fault}")
 
     def find(self, pattern: str) -> int | None:
         """The first column whose name, in lower case and without signs, is `pattern`."""
@@ -104,6 +109,7 @@ def read_table(path: Path, lines: Sequence[str]) -> Table:
             f"{path}: line {number}: a table with other columns begins; keep one pattern per file",
         )
     return Table(
+        path=path,
         names=list(itertools.compress(names, used)),
         values=numbers[:, used],
         lines=row_lines,
