@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
@@ -77,16 +77,11 @@ def load_pattern(
             (boresight, up, clockwise) == (None, None, True),
             f"{file}: a saved pattern has fixed axes; leave out the options for them",
         )
-        pattern = _read_saved(file)
-        return pattern if peak_dbi is None else _with_peak(pattern, peak_dbi)
+        return _with_peak(_read_saved(file), peak_dbi)
     reading = _read_text_file(file, boresight, up, clockwise, frequency)
-    if peak_dbi is None:
-        pattern = reading.pattern
-        doubts = _level_doubts(pattern, reading.is_relative)
-    else:
-        pattern = _with_peak(reading.pattern, peak_dbi)
-        doubts = []
-    for doubt in doubts + _doubts(pattern, frequency, reading.is_msi):
+    pattern = _with_peak(reading.pattern, peak_dbi)
+    level_doubts = _level_doubts(pattern, reading.is_relative) if peak_dbi is None else ()
+    for doubt in (*level_doubts, *_doubts(pattern, frequency, reading.is_msi)):
         warnings.warn(f"{file}: {doubt}", InputWarning, stacklevel=2)
     return pattern
 
@@ -128,38 +123,36 @@ def _read_table(path: Path, lines: Sequence[str], frequency: float | None) -> Sa
         raise InputError(f"{error}; {other_formats.FORMATS_READ}") from None
 
 
-def _with_peak(pattern: TabulatedPattern, peak_dbi: float) -> TabulatedPattern:
+def _with_peak(pattern: TabulatedPattern, peak_dbi: float | None) -> TabulatedPattern:
+    if peak_dbi is None:
+        return pattern
     scale = math.sqrt(10 ** (peak_dbi / 10) / pattern.peak_gain)
     return TabulatedPattern(scale * pattern.table, pattern.name, pattern.frequency)
 
 
-def _level_doubts(pattern: TabulatedPattern, is_relative: bool) -> list[str]:
+def _level_doubts(pattern: TabulatedPattern, is_relative: bool) -> Iterator[str]:
     """Why the file's level may not be a gain in dBi."""
     cure = "give the antenna's real peak gain as pattern_peak_dbi (peak_dbi in load_pattern)"
     peak_dbi = 10 * math.log10(pattern.peak_gain)
+    is_normalized = abs(peak_dbi) < _NORMALIZED_DB and pattern.mean_gain < _LOSSLESS_MEAN_GAIN
     if is_relative:
-        return [
+        yield (
             f"it holds field strengths or relative levels and no gain, so the antenna is taken to have no loss, with a "
             f"peak of {peak_dbi:.1f} dBi; {cure}"
-        ]
-    is_normalized = abs(peak_dbi) < _NORMALIZED_DB and pattern.mean_gain < _LOSSLESS_MEAN_GAIN
-    if not is_normalized and pattern.mean_gain >= _LEAST_MEAN_GAIN:
-        return []
-    return [
-        f"it peaks at {peak_dbi:z.1f} dBi, which is {-10 * math.log10(pattern.mean_gain):.1f} dB less than the same "
-        f"beam with no loss, so it may be normalized or a raw level, and rates would be too low; {cure}"
-    ]
+        )
+    elif is_normalized or pattern.mean_gain < _LEAST_MEAN_GAIN:
+        yield (
+            f"it peaks at {peak_dbi:z.1f} dBi, which is {-10 * math.log10(pattern.mean_gain):.1f} dB less than the "
+            f"same beam with no loss, so it may be normalized or a raw level, and rates would be too low; {cure}"
+        )
 
 
-def _doubts(pattern: TabulatedPattern, carrier: float | None, is_msi: bool) -> list[str]:
-    doubts = []
+def _doubts(pattern: TabulatedPattern, carrier: float | None, is_msi: bool) -> Iterator[str]:
     stated = pattern.frequency
     if carrier and stated and abs(math.log(stated / carrier)) > math.log(_FREQUENCY_RATIO):
-        doubts.append(
-            f"it is for {stated / 1e9:g} GHz, but the carrier is {carrier / 1e9:g} GHz; check radio.frequency_ghz"
-        )
+        yield f"it is for {stated / 1e9:g} GHz, but the carrier is {carrier / 1e9:g} GHz; check radio.frequency_ghz"
     if pattern.mean_gain > _MOST_MEAN_GAIN:
-        doubts.append(
+        yield (
             f"its gain averages {pattern.mean_gain:.1f} over the sphere, where a real antenna has at most 1, so rates "
             "will be too high; check its unit and pattern_peak_dbi, and that it is not the envelope of many beams"
         )
@@ -168,11 +161,8 @@ def _doubts(pattern: TabulatedPattern, carrier: float | None, is_msi: bool) -> l
         cure = "name the file's axes with pattern_boresight and pattern_up"
         if is_msi:
             cure = "shift the file's angles so that the beam is at 0"
-        doubts.append(
-            f"its beam peaks {math.degrees(math.acos(pattern.peak_direction[2])):.0f} degrees off the boresight; if "
-            f"that is not meant, {cure}"
-        )
-    return doubts
+        off_deg = math.degrees(math.acos(pattern.peak_direction[2]))
+        yield f"its beam peaks {off_deg:.0f} degrees off the boresight; if that is not meant, {cure}"
 
 
 def write_pattern(path: Path, pattern: TabulatedPattern) -> None:
