@@ -22,8 +22,8 @@ from torchra.io.tracers.line_of_sight import (
     check_indirect_paths,
     check_lines_of_sight,
     has_phase,
+    links_of,
     look_direct,
-    position_slack,
     sharpened,
 )
 from torchra.io.tracers.receivers import Groups, Receivers, departure_vectors, strongest_paths, to_scenario
@@ -106,36 +106,30 @@ def from_deepmimo(
     phase = convention.phase_sign * np.radians(phase_deg) - _first_element_phase(dataset, parameters, direction)
     amplitude = 10 ** ((power_db - power_dbw - sum(antennas_db)) / 20)
     gain = np.where(np.isnan(power_db), 0, amplitude * np.exp(1j * phase))
+    # At 0 dBW, DeepMIMO's reference, `power` is a gain and states no transmit power.
+    power_dbm = power_dbw + 30 if power_dbw else None
+    receivers = Receivers(positions, gain, None, direction, delay, centre, frequency, power_dbm)
 
-    def links_at(rows: np.ndarray, columns: np.ndarray) -> Links:
-        return Links(
-            receiver=rows,
-            offset=positions[rows] - centre,
-            slack=position_slack(positions[rows], centre, convention.rounding),
-            direction=direction[rows, columns],
-            delay=delay[rows, columns],
-            gain=gain[rows, columns],
-            frequency=frequency,
-            rounding=convention.rounding,
-        )
-
-    strongest = strongest_paths(gain, gain != 0, positions - centre)
+    strongest = strongest_paths(receivers, gain != 0)
     if "inter" in matrices:
-        sight = strongest_paths(gain, matrices["inter"] == 0, positions - centre)
+        sight = strongest_paths(receivers, matrices["inter"] == 0)
     else:
-        direct = look_direct(links_at(*strongest))
+        direct = look_direct(links_of(receivers, strongest, convention.rounding))
         sight = strongest[0][direct], strongest[1][direct]
     if add_carrier_phase is None:
-        known = convention.lacks_carrier
-        add_carrier_phase = _lacks_carrier(sharpened(links_at(*sight))) if known is None else known
+        add_carrier_phase = convention.lacks_carrier
+    if add_carrier_phase is None:
+        add_carrier_phase = _lacks_carrier(sharpened(links_of(receivers, sight, convention.rounding)))
     if add_carrier_phase:
         gain = np.where(gain == 0, 0, gain * np.exp(-2j * math.pi * frequency * delay))
+        receivers = receivers._replace(gain=gain)
 
-    links = sharpened(links_at(*sight))
+    links = sharpened(links_of(receivers, sight, convention.rounding))
     cures = _cures(links, polar_deg[sight], azimuth_deg[sight], convention, add_carrier_phase)
     check_lines_of_sight(links, _ORIGIN, cures)
     if not len(links.receiver):
-        check_indirect_paths(links_at(*strongest), _ORIGIN, "it holds a transmit power or a pattern; " + _GAIN_CURE)
+        cure = "it holds a transmit power or a pattern; " + _GAIN_CURE
+        check_indirect_paths(links_of(receivers, strongest, convention.rounding), _ORIGIN, cure)
     _check_polar_range(polar_deg[gain != 0], convention.elevation)
     if any(antennas_db):
         warnings.warn(
@@ -145,10 +139,8 @@ def from_deepmimo(
             stacklevel=2,
         )
     # Delays that are missing, or all 0, would give a flat band in silence.
-    known_delay = delay if np.isfinite(delay[gain != 0]).all() and delay[gain != 0].any() else None
-    # At 0 dBW, DeepMIMO's reference, `power` is a gain and states no transmit power.
-    power_dbm = power_dbw + 30 if power_dbw else None
-    receivers = Receivers(positions, gain, None, direction, known_delay, centre, frequency, power_dbm)
+    if not (np.isfinite(delay[gain != 0]).all() and delay[gain != 0].any()):
+        receivers = receivers._replace(delay=None)
     return to_scenario(receivers, _ORIGIN, groups, seed, covered_only, overrides, save_as)
 
 

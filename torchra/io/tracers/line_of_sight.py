@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchra.errors import InputWarning, require
+from torchra.io.tracers.receivers import Receivers
 from torchra.model.antennas.array import SPEED_OF_LIGHT
 
 # Relative errors of a length: after some operations in float32, and after printing with five significant digits.
@@ -85,9 +86,21 @@ class Cures:
     phases: Mapping[int, str]
 
 
-def position_slack(positions: np.ndarray, centre: np.ndarray, rounding: float) -> np.ndarray:
-    """(N,) how far rounding can move receivers at `positions` (N, 3) from a transmitter at `centre`, in metres."""
-    return _POSITION_M + rounding * (np.linalg.norm(positions, axis=-1) + np.linalg.norm(centre))
+def links_of(receivers: Receivers, paths: tuple[np.ndarray, np.ndarray], rounding: float) -> Links:
+    """The links along `paths`, which are receiver and path numbers. `rounding` holds for delays and positions."""
+    assert receivers.delay is not None
+    positions = receivers.positions[paths[0]]
+    centre = receivers.array_position
+    return Links(
+        receiver=paths[0],
+        offset=positions - centre,
+        slack=_POSITION_M + rounding * (np.linalg.norm(positions, axis=-1) + np.linalg.norm(centre)),
+        direction=receivers.direction[paths],
+        delay=receivers.delay[paths],
+        gain=receivers.gain[paths],
+        frequency=receivers.frequency,
+        rounding=rounding,
+    )
 
 
 def check_lines_of_sight(

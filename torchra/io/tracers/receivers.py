@@ -48,13 +48,14 @@ def departure_vectors(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
     return np.stack([np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], -1)
 
 
-def strongest_paths(gain: np.ndarray, among: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def strongest_paths(receivers: Receivers, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The receiver and path numbers of each receiver's strongest path of those marked in `among` (N, L).
 
-    A receiver whose `offset` (N, 3) from the transmitter is zero has no direction, and is left out.
+    A receiver at the transmitter's own position has no direction, and is left out.
     """
-    strength = np.where(among & np.isfinite(gain), np.abs(gain), 0)
-    rows = ((strength > 0).any(-1) & (np.linalg.norm(offset, axis=-1) > 0)).nonzero()[0]
+    strength = np.where(among & np.isfinite(receivers.gain), np.abs(receivers.gain), 0)
+    distance = np.linalg.norm(receivers.positions - receivers.array_position, axis=-1)
+    rows = ((strength > 0).any(-1) & (distance > 0)).nonzero()[0]
     return rows, strength[rows].argmax(-1) if len(rows) else rows
 
 

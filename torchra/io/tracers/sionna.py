@@ -3,12 +3,13 @@
 import math
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchra.errors import require
-from torchra.io.tracers.line_of_sight import FLOAT32_ROUNDING, Cures, Links, check_lines_of_sight, position_slack
+from torchra.io.tracers.line_of_sight import FLOAT32_ROUNDING, Cures, check_lines_of_sight, links_of
 from torchra.io.tracers.receivers import Groups, Receivers, departure_vectors, strongest_paths, to_scenario
 from torchra.model.scenario import Scenario
 
@@ -88,31 +89,21 @@ def from_sionna(
     sources = np.array(paths.sources, dtype=float).reshape(3, paths.num_tx, -1)[:, transmitter]
     centre = sources[:, 0] - (0 if paths.synthetic_array else offset * _scalar(scene.wavelength))
     positions = np.array(paths.targets, dtype=float).reshape(3, -1).T
-
-    # A receiver of any linear polarization gets the gain of free space from "V" and "H" together.
-    stronger = np.take_along_axis(gain, np.abs(gain).argmax(1, keepdims=True), 1)[:, 0]
-    total = np.linalg.norm(gain, axis=1) * np.exp(1j * np.angle(stronger))
-    direct = of_first_element(np.array(paths.interactions).any(0)) == 0
-    rows, columns = strongest_paths(total, direct, positions - centre)
     # Without a synthetic array, the paths leave from the first element.
     from_element = 0 * offset if paths.synthetic_array else offset
     centre_delay = delay + direction @ from_element / frequency
-    slack = position_slack(positions[rows], centre, FLOAT32_ROUNDING)
-    links = Links(
-        receiver=rows,
-        offset=positions[rows] - centre,
-        slack=slack + np.linalg.norm(from_element) * _scalar(scene.wavelength),
-        direction=direction[rows, columns],
-        delay=centre_delay[rows, columns],
-        gain=total[rows, columns],
-        frequency=frequency,
-        rounding=FLOAT32_ROUNDING,
-    )
-    isotropic = _is_isotropic(paths.rx_array)
-    check_lines_of_sight(links, _ORIGIN, _CURES, isotropic=isotropic, copolarized=polarizations == 2)
     power_dbm = None if _scalar(device.power_dbm) == _DEFAULT_POWER_DBM else _scalar(device.power_dbm)
     gain_h = gain[:, 1] if polarizations == 2 else None
     receivers = Receivers(positions, gain[:, 0], gain_h, direction, centre_delay, centre, frequency, power_dbm)
+
+    # A receiver of any linear polarization gets the gain of free space from "V" and "H" together.
+    stronger = np.take_along_axis(gain, np.abs(gain).argmax(1, keepdims=True), 1)[:, 0]
+    total = receivers._replace(gain=np.linalg.norm(gain, axis=1) * np.exp(1j * np.angle(stronger)))
+    direct = of_first_element(np.array(paths.interactions).any(0)) == 0
+    links = links_of(total, strongest_paths(total, direct), FLOAT32_ROUNDING)
+    links = replace(links, slack=links.slack + np.linalg.norm(from_element) * _scalar(scene.wavelength))
+    isotropic = _is_isotropic(paths.rx_array)
+    check_lines_of_sight(links, _ORIGIN, _CURES, isotropic=isotropic, copolarized=polarizations == 2)
     return to_scenario(receivers, _ORIGIN, groups, seed, covered_only, overrides, save_as)
 
 
