@@ -65,10 +65,9 @@ class Cluster:
 
         def fetch(remote: Any) -> None:
             try:
-                arrival.set_result(remote.result())
+                arrival.set_result(self._result(remote))
             except BaseException as error:
-                job_failed = remote.status == "error"
-                arrival.set_exception(error if job_failed else self._lost("was lost, or it cancelled the work"))
+                arrival.set_exception(error)
 
         # Fetching blocks while the only copy of a result is lost with its worker, and `wait` must go on meanwhile.
         with self._scheduler_needed():
@@ -96,12 +95,16 @@ class Cluster:
         self._warned = empty
         return done
 
-    def result(self, future: futures.Future[Any]) -> JobResult:
+    def _result(self, remote: Any) -> JobResult:
         from distributed import KilledWorker
 
         try:
-            outcome = future.result()
-        except KilledWorker as error:
+            outcome = remote.result()
+        except BaseException as error:
+            if remote.status != "error":
+                raise self._lost("was lost, or it cancelled the work") from None
+            if not isinstance(error, KilledWorker):
+                raise
             raise InputError(
                 f"Dask workers died while solving a chunk (the last was {error.last_worker.address}), perhaps "
                 f"because their memory or their time ran out; read their logs. {RESUME}"

@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent import futures
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -80,9 +80,6 @@ class _LocalPool:
     def wait(self, running: Collection[futures.Future[Any]]) -> set[futures.Future[Any]]:
         return futures.wait(running, return_when=futures.FIRST_COMPLETED).done
 
-    def result(self, future: futures.Future[Any]) -> JobResult:
-        return future.result()
-
 
 def _follow_parent() -> None:
     """Leaves Ctrl-C to the parent, and ends this worker if the parent is killed."""
@@ -108,11 +105,10 @@ def _stream(pool: _LocalPool | Cluster, jobs: Iterable[tuple[str, Job]]) -> Iter
             if not running:
                 return
             for future in pool.wait(running):
-                yield running.pop(future), pool.result(future)
+                yield running.pop(future), future.result()
         except (InputError, futures.BrokenExecutor):
             # What has arrived meanwhile is still saved.
             for future, key in running.items():
                 if future.done() and not future.cancelled() and not future.exception():
-                    with suppress(InputError):
-                        yield key, pool.result(future)
+                    yield key, future.result()
             raise
