@@ -6,6 +6,7 @@ from torchra.cli import flags, interrupts, terminal
 
 
 def compare(
+    context: typer.Context,
     scenario_file: flags.ScenarioFile = None,
     methods: flags.Methods = None,
     schemes: flags.Schemes = None,
@@ -39,17 +40,8 @@ def compare(
 
     flags.use_threads(threads)
     scenario = load_scenario(scenario_file, overrides, channel=channel)
-    common = {"share": share, "objective": objective, "effort": effort, "seed": seed, "device": device, "dtype": dtype}
-    configs = choose_configs(
-        scenario,
-        methods and flags.names(methods, ""),
-        flags.schemes(schemes, move),
-        constants,
-        precoder=precoder,
-        backend=backend,
-        formulation=formulation,
-        **common,
-    )
+    named = methods and flags.names(methods, "")
+    configs = choose_configs(scenario, named, flags.schemes(schemes, move), constants, **flags.solve_arguments(context))
     out = out or flags.new_folder(flags.scenario_name(scenario_file), "compare")
     with interrupts.gentle_interrupt() as stop, terminal.watching(stop) as watch:
         table = summary_table(run_comparison(scenario, configs, out, force=force, watch=watch))

@@ -160,6 +160,12 @@ def schemes(entries: Sequence[str] | None, move: str | None) -> list[str]:
     return [move.replace(",", "+")] if move else names(entries, "joint")
 
 
+def solve_arguments(context: typer.Context) -> dict[str, Any]:
+    """The values of the flags that every solving command hands to `make_plan` as they are."""
+    shared = ("precoder", "backend", "formulation", "share", "objective", "effort", "seed", "device", "dtype")
+    return {name: context.params[name] for name in shared}
+
+
 def new_folder(*parts: str) -> Path:
     """A name under runs/ that is not taken."""
     stem = "-".join([time.strftime("%Y%m%d-%H%M%S"), *(re.sub(r"[^\w.-]", "_", part)[:60] for part in parts)])

@@ -8,6 +8,7 @@ from torchra.cli import flags, interrupts, terminal
 
 
 def solve(
+    context: typer.Context,
     scenario_file: flags.ScenarioFile = None,
     method: Annotated[
         str,
@@ -57,22 +58,9 @@ def solve(
     flags.use_threads(threads)
     scenario = load_scenario(scenario_file, overrides, channel=channel)
     name = flags.scenario_name(scenario_file)
-    plan = make_plan(
-        scenario,
-        method,
-        "+".join(flags.schemes([scheme] if scheme else None, move)),
-        share=share,
-        objective=objective,
-        precoder=precoder,
-        backend=backend,
-        formulation=formulation,
-        effort=effort,
-        seed=seed,
-        device=device,
-        dtype=dtype,
-        chunk_drops=chunk_drops,
-        options=constants,
-    )
+    moved = "+".join(flags.schemes([scheme] if scheme else None, move))
+    arguments = flags.solve_arguments(context)
+    plan = make_plan(scenario, method, moved, chunk_drops=chunk_drops, options=constants, **arguments)
     out = out or flags.new_folder(name, method, plan.settings["scheme"])
     with interrupts.gentle_interrupt() as stop, terminal.watching(stop) as watch:
         solution = solve_into_folder(scenario, plan, out, name, force=force, mat=mat, observer=watch(method))

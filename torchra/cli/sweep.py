@@ -34,6 +34,7 @@ def _run_jobs(
 
 
 def sweep(
+    context: typer.Context,
     vary: Annotated[
         list[str],
         typer.Option(
@@ -79,16 +80,8 @@ def sweep(
     from torchra.sweeps.grid import PreparedSweep, Sweep
     from torchra.sweeps.method_config import make_configs
 
-    common = {"share": share, "objective": objective, "effort": effort, "seed": seed, "device": device, "dtype": dtype}
-    configs = make_configs(
-        flags.names(methods, "search"),
-        flags.schemes(schemes, move),
-        constants,
-        precoder=precoder,
-        backend=backend,
-        formulation=formulation,
-        **common,
-    )
+    arguments = flags.solve_arguments(context)
+    configs = make_configs(flags.names(methods, "search"), flags.schemes(schemes, move), constants, **arguments)
     prepared = PreparedSweep(Sweep(scenario_file, grid, configs, overrides, chunk_drops, channel=channel), out)
     cells = _run_jobs(prepared, "sweep", out, device, worker_count, scheduler)
     terminal.show_table(*summary_table(report_sweep(prepared, cells)))
