@@ -66,7 +66,7 @@ def test_other_drops_keep_what_was_shared(share):
 
 def test_worse_motors_lose_more_and_fairness_is_kept():
     run = fitted(objective="proportional")
-    small, large = (Evaluator(run, error=math.radians(degrees)).run() for degrees in (0.01, 15))
+    small, large = (Evaluator(run, error_deg=degrees).run() for degrees in (0.01, 15))
     assert_close(small.built.wsr, small.ideal.wsr, atol=0.05, rtol=0)
     assert large.built.wsr.mean() < large.ideal.wsr.mean() - 0.5
     assert (small.built.served == 6).all()
@@ -74,12 +74,12 @@ def test_worse_motors_lose_more_and_fairness_is_kept():
 
 def test_only_what_has_a_motor_is_rounded_or_kept():
     run = fitted("geometry", scheme="boresight")
-    assert torch.equal(Evaluator(run, step=math.radians(20)).run().built.pose, run.solution.pose)
+    assert torch.equal(Evaluator(run, step_deg=20).run().built.pose, run.solution.pose)
     tilted = oracle.scenario(2, array__normal=[0, 1, -1])
     with pytest.warns(torchra.InputWarning, match="array.normal"):
         assert (Evaluator(run, tilted).run().built.pose == tilted.array.start_pose).all()
     with pytest.raises(torchra.InputError, match="no motor"):
-        Evaluator(fitted(scheme="fixed"), step=0.1)
+        Evaluator(fitted(scheme="fixed"), step_deg=5)
 
 
 def test_a_shared_design_is_judged_on_users_that_no_pose_sees():

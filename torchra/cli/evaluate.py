@@ -38,7 +38,6 @@ def evaluate(
     optimizes the rest. With no SCENARIO, --set changes the run's own, so --set random.seed=1 draws new users.
     """
     overrides = flags.assignments("--set", settings)
-    from torchra.experiments.evaluate import in_si_units
     from torchra.experiments.evaluation_report import claim_evaluation_folder, evaluation_notes, report_evaluation
     from torchra.experiments.evaluator import Evaluator
     from torchra.io.runs.run import load_run
@@ -53,7 +52,7 @@ def evaluate(
     if scenario_file or overrides:
         scenario = load_scenario(scenario_file or run_folder / SCENARIO_FILE, overrides, channel=channel)
     hardware = {"step_deg": step_deg, "error_deg": error_deg, "position_error_mm": position_error_mm}
-    evaluator = Evaluator(run, scenario, **in_si_units(**hardware), seed=seed, device=device, own=own)
+    evaluator = Evaluator(run, scenario, **hardware, seed=seed, device=device, own=own)
     folder = claim_evaluation_folder(out or flags.new_folder("evaluate"), force)
     with terminal.watching() as watch:
         evaluation = evaluator.run(watch)

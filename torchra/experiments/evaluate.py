@@ -1,6 +1,5 @@
 """`torchra.evaluate`."""
 
-import math
 import os
 from pathlib import Path
 from typing import Any
@@ -65,11 +64,6 @@ def evaluate(
     if channel is not None:
         run = Run(run.scenario.with_channel(channel), run.solution, run.summary)
     others = None if scenario is None else as_scenario(scenario)
-    evaluator = Evaluator(run, others, **in_si_units(**hardware), seed=seed, device=device, own=own)
+    evaluator = Evaluator(run, others, **hardware, seed=seed, device=device, own=own)
     folder = None if out is None else claim_evaluation_folder(Path(out), force)
     return report_evaluation(evaluator.run(), folder, record)
-
-
-def in_si_units(step_deg: float, error_deg: float, position_error_mm: float) -> dict[str, float]:
-    """The same three arguments for an `Evaluator`, in radians and metres."""
-    return {"step": math.radians(step_deg), "error": math.radians(error_deg), "position_error": position_error_mm / 1e3}

@@ -10,7 +10,7 @@ import torch
 
 from torchra.engine.execute import execute
 from torchra.engine.plan import Plan, make_plan
-from torchra.errors import InputError, InputWarning, require, require_choice
+from torchra.errors import InputWarning, require, require_choice
 from torchra.experiments.kept_geometry import kept_variables
 from torchra.io.runs.run import Run
 from torchra.methods.beamformer_fit import rate
@@ -54,40 +54,32 @@ class Evaluation:
 
 
 class Evaluator:
-    """Checks its arguments when it is made; `run` does the work.
-
-    Args:
-        scenario: Other drops or hardware; see `kept_variables`. The rest is optimized as the run did.
-        step: The motors' resolution in radians.
-        error: The RMS pointing error in radians.
-        position_error: The RMS error of each element's position, in metres.
-        seed: Draws the errors.
-        own: The run's own Python objects, by the names of the arguments of `solve`.
-    """
+    """Checks its arguments, which are those of `torchra.evaluate`, when it is made; `run` does the work."""
 
     def __init__(
         self,
         run: Run,
         scenario: Scenario | None = None,
         *,
-        step: float = 0,
-        error: float = 0,
-        position_error: float = 0,
+        step_deg: float = 0,
+        error_deg: float = 0,
+        position_error_mm: float = 0,
         seed: int = 0,
         device: str = "auto",
         own: Mapping[str, Any] | None = None,
     ) -> None:
+        self._step = math.radians(step_deg)
+        self._error = math.radians(error_deg)
+        self._position_error = position_error_mm / 1e3
         require(
-            step == 0 or 1e-8 <= step <= math.pi / 2,
-            f"the motor step must be 0, or from 1e-6 to 90 degrees; got {math.degrees(step):g}",
+            self._step == 0 or 1e-8 <= self._step <= math.pi / 2,
+            f"the motor step must be 0, or from 1e-6 to 90 degrees; got {step_deg:g}",
         )
-        if not 0 <= error <= math.pi / 4:
-            raise InputError(f"the pointing error must be from 0 to 45 degrees; got {math.degrees(error):g}")
+        require(0 <= error_deg <= 45, f"the pointing error must be from 0 to 45 degrees; got {error_deg:g}")
         wavelength = run.scenario.array.wavelength
         require(
-            0 <= position_error <= wavelength,
-            f"the position error must be from 0 to {1e3 * wavelength:.4g} mm, a wavelength;"
-            f" got {1e3 * position_error:g}",
+            0 <= self._position_error <= wavelength,
+            f"the position error must be from 0 to {1e3 * wavelength:.4g} mm, a wavelength; got {position_error_mm:g}",
         )
         require(seed >= 0, f"seed must be a whole number from 0; got {seed}")
         if scenario is not None and own_channel_name(scenario.channel) is None:
@@ -95,8 +87,8 @@ class Evaluator:
         self._saved = run.solution
         self._same_drops = scenario is None
         self._scenario = run.scenario if scenario is None else scenario
-        self._step, self._error, self._position_error, self._seed = step, error, position_error, seed
-        self._refits = bool(step or error or position_error)
+        self._seed = seed
+        self._refits = bool(step_deg or error_deg or position_error_mm)
         settings: dict[str, Any] = {**run.solution.settings, "device": device, "backend": "auto"}
         share = settings.pop("share")
         scheme = settings["scheme"]
@@ -106,13 +98,13 @@ class Evaluator:
         self._fitted = run.scenario
         self._kept = self._moved if scenario is None else kept_variables(run, scenario, self._moved, self._shared)
         require(
-            not step or bool(self._moved & {"pose", "boresights"}),
+            not step_deg or bool(self._moved & {"pose", "boresights"}),
             f"the run's scheme, {scheme}, has no motor whose steps could be rounded; leave out the step",
         )
         solves = bool(share) or scenario is not None
         settings = _with_own_code(settings, own or {}, solves=solves, refits=self._refits)
         require(
-            not position_error or _feels_positions(self._scenario),
+            not position_error_mm or _feels_positions(self._scenario),
             'the channel does not use geometry["positions"], so a position error would have no effect; leave it out',
         )
         self._per_drop: Plan | None = None
