@@ -45,9 +45,6 @@ class Curves:
         """
         parts = [(np.array(list(points)), np.array(list(points.values()))) for points in self._chunks.values()]
         iterations, held = hold_last(parts)
-        seconds = np.zeros(len(iterations))
-        sums = np.zeros((len(iterations), len(_MEASURES)))
-        for drops, values in zip(self._chunks, held, strict=True):
-            seconds += values[:, 0]
-            sums += values[:, 1:] * len(drops)
-        return iterations, seconds, sums / sum(map(len, self._chunks))
+        values = np.stack(held)
+        sizes = list(map(len, self._chunks))
+        return iterations, values[..., 0].sum(0), np.average(values[..., 1:], axis=0, weights=sizes)
