@@ -101,7 +101,8 @@ def section(title: str, text: str, designs: Designs) -> str:
         )
         for name, design in designs.items()
     ]
-    return f"\n## {title}\n\n{text}\n\n{Table(('design', 'WSR', 'against the last', 'users served'), rows).markdown()}"
+    table = Table(("design", "WSR", "difference from the per-drop design", "users served"), rows)
+    return f"\n## {title}\n\n{text}\n\n{table.markdown()}"
 
 
 def main() -> None:

@@ -69,7 +69,8 @@ def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, setti
         )
         for name, design in distinct.items()
     ]
-    headings = ("design", short_label(built.objective_label), "loss against it", "5% user rate", "served", "hidden")
+    label = short_label(built.objective_label)
+    headings = ("design", label, "difference from the evaluated design", "5% user rate", "served", "hidden")
     return Results(columns, Table(headings, rows), partial(_plot, distinct), distinct, evaluation_notes(evaluation))
 
 
