@@ -1,5 +1,6 @@
 """Messages, tables and progress bars. Nothing printed here is read as markup."""
 
+import functools
 import re
 import shlex
 import sys
@@ -7,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -36,14 +37,8 @@ def complain(text: str) -> None:
 
 def warning_printer() -> Callable[..., None]:
     """A `warnings.showwarning` that prints each message once, with no source line."""
-    seen = set()
-
-    def show(message: Warning | str, *details: Any, **more: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            complain(f"warning: {message}")
-
-    return show
+    complain_once = functools.cache(complain)
+    return lambda message, *details, **more: complain_once(f"warning: {message}")
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
