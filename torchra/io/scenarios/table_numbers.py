@@ -19,7 +19,7 @@ class NumberReader:
 
     def __init__(self, path: Path, delimiter: str) -> None:
         self._path, self._delimiter = path, delimiter
-        self._certain: dict[str, str] = {}
+        self._certain: set[str] = set()
         self._doubtful: dict[str, str] = {}
 
     def read(self, cell: str, line: int, column: str) -> float:
@@ -33,11 +33,10 @@ class NumberReader:
             fault = f"= '{cell[:40]}' is not a finite number; write one" if text else "is empty; write a number"
             raise InputError(f"{self._path}: line {line}: {column} {fault} such as 1234.5, with no unit")
         mark = "," if "," in text else "." if "." in text else None
-        if mark and mark not in self._certain:
-            seen = self._doubtful if _MAYBE_GROUPED.fullmatch(text) else self._certain
-            seen.setdefault(mark, f"line {line}: {column} = '{text}'")
-        elif mark and mark not in self._doubtful and _MAYBE_GROUPED.fullmatch(text):
+        if mark and mark not in self._doubtful and _MAYBE_GROUPED.fullmatch(text):
             self._doubtful[mark] = f"line {line}: {column} = '{text}'"
+        elif mark and mark not in self._certain and not _MAYBE_GROUPED.fullmatch(text):
+            self._certain.add(mark)
         return value
 
     def check_marks(self) -> None:
