@@ -3,14 +3,14 @@
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeVar
 
-_Parsed = TypeVar("_Parsed")
 # Fewer lines take about a second or less.
 _MANY_LINES = 50_000
 
 
-def parse_lines(path: Path, lines: Sequence[str], parse: Callable[[str], _Parsed]) -> list[_Parsed]:
+def parse_lines(
+    path: Path, lines: Sequence[str], parse: Callable[[str], list[float] | None]
+) -> list[list[float] | None]:
     """Parses each line. If they are many and standard error is a terminal, a bar shows there until the end."""
     # While another bar runs, rich has put its proxy in the place of standard error.
     is_free_terminal = sys.stderr is not None and sys.stderr.isatty() and not hasattr(sys.stderr, "rich_proxied_file")
