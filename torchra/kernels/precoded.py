@@ -95,8 +95,8 @@ def _forward(
             count += where(share > 0, zero + 1, 0.0)
         for k in range(users):
             power = load(vectors, (b, _POWER, k)) * (zero + 1 if uplink else _reciprocal(count))
-            loading = _reciprocal(power) if kind == _RZF else zero
-            loaded = snr * load(matrices, (b, size + 2 * k * (users + 1))) + loading
+            loaded = snr * load(matrices, (b, size + 2 * k * (users + 1)))
+            loaded += _reciprocal(power) if kind == _RZF else zero
             store(vectors, (b, _POWER, k), power)
             store(vectors, (b, _SCALE, k), where(power > 0, 1 / sqrt(loaded), 0.0))
         for i in range(users):
