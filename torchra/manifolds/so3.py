@@ -32,9 +32,9 @@ def _roma() -> Any:
 def _procrustes(matrix: Tensor) -> Tensor:
     """U diag(1, 1, det(U V^T)) V^T."""
     left, _, right = svd(matrix)
-    first, second = left[..., 0], left[..., 1]
+    third_column = torch.linalg.cross(left[..., 0], left[..., 1])
     third_row = torch.linalg.cross(right[..., 0, :], right[..., 1, :])
-    return left[..., :2] @ right[..., :2, :] + torch.linalg.cross(first, second).unsqueeze(-1) * third_row.unsqueeze(-2)
+    return left[..., :2] @ right[..., :2, :] + third_column.unsqueeze(-1) * third_row.unsqueeze(-2)
 
 
 def skew(vector: Tensor) -> Tensor:

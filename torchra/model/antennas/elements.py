@@ -25,11 +25,8 @@ def element_response(
         field = _field(pattern, _in_frame(axes, ray)).unbind(-1)
         east = _cross(vertical.unbind(0), ray)
         scale = _dot(east, east).clamp_min(1e-20).rsqrt()
-        theta_part, phi_part = (
-            sum(part * (_dot(axis, hat) * scale) for part, axis in zip(field, axes, strict=True))
-            for hat in (_cross(east, ray), east)
-        )
-        assert isinstance(theta_part, Tensor) and isinstance(phi_part, Tensor)
+        hats = (_cross(east, ray), east)
+        theta_part, phi_part = (_dot(field, tuple(_dot(axis, hat) * scale for axis in axes)) for hat in hats)
         return theta_part, phi_part
     if is_cosine(pattern):
         amplitude = pattern.amplitude(_dot(steer, ray))

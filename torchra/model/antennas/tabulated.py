@@ -103,14 +103,12 @@ class TabulatedPattern:
         return torch.view_as_complex(self._interpolate(direction, slice(1, 7)).unflatten(-1, (3, 2)).contiguous())
 
     def smoothed(self, round_number: int) -> "TabulatedPattern":
-        """The pattern for an early round of a search, counted from 0."""
-        is_blurred = type(self) is TabulatedPattern and round_number < len(_BLURS)
-        return self.blurred(_BLURS[round_number]) if is_blurred else self
-
-    def blurred(self, width: float) -> "TabulatedPattern":
-        """The pattern averaged over about `width` radians, which has fewer local optima."""
+        """The pattern for an early round of a search, counted from 0. It is blurred, so it has fewer local optima."""
+        if type(self) is not TabulatedPattern or round_number >= len(_BLURS):
+            return self
         from scipy.ndimage import gaussian_filter
 
+        width = _BLURS[round_number]
         if width not in self._blurred:
             rows, columns, _ = self.table.shape
             sigma = (width * (rows - 1) / math.pi, width * columns / (2 * math.pi), 0)
