@@ -38,7 +38,7 @@ class FrankWolfe(BacktrackingOptimizer):
         lr: multiplies every step size rho, up to a whole step. The paper has 1.
     """
 
-    _point_axes = 1
+    _manifold = SphericalCap
     _longest_step = 1.0
 
     def __init__(
@@ -72,11 +72,6 @@ class FrankWolfe(BacktrackingOptimizer):
         super()._check_group(group)
         require(group["initial_step"] <= 1, "initial_step must be at most 1")
         require(group["gap_tolerance"] >= 0, "gap_tolerance must be 0 or more")
-        for parameter in group["params"]:
-            require(
-                isinstance(getattr(parameter, "manifold", None), SphericalCap),
-                "FrankWolfe takes geoopt.ManifoldParameters on a torchra.manifolds.SphericalCap",
-            )
 
     def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
         cap = parameter.manifold  # type: ignore[attr-defined]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import geoopt
 import torch
 from torch import Tensor
 
@@ -29,7 +30,7 @@ class Descent(NamedTuple):
 class BacktrackingOptimizer(RowOptimizer):
     """Takes the groups one after another, each as a block with its own line search in every row."""
 
-    _point_axes: int
+    _manifold: type[geoopt.Manifold]
     _longest_step = math.inf
 
     def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
@@ -43,6 +44,10 @@ class BacktrackingOptimizer(RowOptimizer):
         require(0 < group["shrink"] < 1, "shrink must lie between 0 and 1")
         require(group["max_trials"] is None or group["max_trials"] >= 1, "max_trials must be 1 or more, or None")
         require(0 < group["armijo"] < 1, "armijo must lie between 0 and 1")
+        require(
+            all(isinstance(getattr(parameter, "manifold", None), self._manifold) for parameter in group["params"]),
+            f"{type(self).__name__} takes geoopt.ManifoldParameters on torchra.manifolds.{self._manifold.name}",
+        )
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None, *, active: Tensor | None = None) -> Tensor:  # type: ignore[override]
@@ -60,7 +65,7 @@ class BacktrackingOptimizer(RowOptimizer):
         rows = loss.shape
         sign = -1 if group["maximize"] else 1
         for parameter in parameters:
-            check_rows(rows, parameter, self._point_axes)
+            check_rows(rows, parameter, self._manifold.ndim)
         points = [parameter.detach().clone() for parameter in parameters]
         value = loss.detach() * sign
         rate = min(learning_rate(group), self._longest_step / group["initial_step"])

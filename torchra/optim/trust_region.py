@@ -36,7 +36,7 @@ class TrustRegion(BacktrackingOptimizer):
         lr: multiplies every step size rho. The paper has 1.
     """
 
-    _point_axes = 2
+    _manifold = SO3
     _problem_keys = ("visible",)
 
     def __init__(
@@ -66,11 +66,6 @@ class TrustRegion(BacktrackingOptimizer):
         require(group["radius"] > 0, "radius must be above 0")
         visible = group["visible"]
         require(visible is None or (visible.ndim >= 2 and visible.shape[-1] == 3), "visible must be (..., K, 3)")
-        for parameter in group["params"]:
-            require(
-                isinstance(getattr(parameter, "manifold", None), SO3),
-                "TrustRegion takes geoopt.ManifoldParameters on torchra.manifolds.SO3",
-            )
 
     def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
         # Rows of R^T G - G^T R are sums of cross products of the matrices' rows.
