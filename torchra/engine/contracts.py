@@ -38,7 +38,8 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
         _check_variable(problem, variable, designs[name])
     rows = torch.arange(len(problem), device=problem.batch.weights.device).repeat(_DESIGNS)
     batch = problem.batch.take(rows)
-    design = {name: x[rows] for name, x in problem.initial.items()} | {n: x.flatten(0, 1) for n, x in designs.items()}
+    design = {name: x[rows] for name, x in problem.initial.items()}
+    design |= {name: x.flatten(0, 1) for name, x in designs.items()}
     formulation = problem.formulation
     channel_owner = f"the channel {object_name(channel_model(batch))}"
     owner = f"the formulation {object_name(formulation)}"

@@ -48,5 +48,5 @@ def pair_distances(points: Tensor) -> Tensor:
     flipped = reverse_axes(points).contiguous()
     differences = flipped.index_select(1, first) - flipped.index_select(1, second)
     # Far below rounding for points that differ. Its direction is arbitrary, but lies along no axis.
-    nudge = torch.arange(1, coordinates + 1, dtype=points.dtype, device=points.device) * 1e-15
-    return reverse_axes((differences + nudge.view(-1, *[1] * (points.ndim - 1))).square().sum(0).sqrt())
+    offset = torch.arange(1, coordinates + 1, dtype=points.dtype, device=points.device) * 1e-15
+    return reverse_axes((differences + offset.view(-1, *[1] * (points.ndim - 1))).square().sum(0).sqrt())

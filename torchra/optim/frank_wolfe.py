@@ -10,9 +10,9 @@ from torchra.optim.base import Group, trainable
 from torchra.optim.line_search import BacktrackingOptimizer, Descent
 
 
-def cap_oracle(cap: SphericalCap, point: Tensor, uphill: Tensor) -> tuple[Tensor, Tensor]:
-    """The point of the cap (..., 3) furthest along the tangent part of `uphill`, and the gap (...) to it."""
-    tangent = cap.proju(point, uphill)
+def cap_oracle(cap: SphericalCap, point: Tensor, ascent: Tensor) -> tuple[Tensor, Tensor]:
+    """The point of the cap (..., 3) furthest along the tangent part of `ascent`, and the gap (...) to it."""
+    tangent = cap.proju(point, ascent)
     size = tangent.abs().amax(-1, keepdim=True)
     vertex = cap.projx(tangent / size.clamp_min(torch.finfo(size.dtype).tiny))
     gap = (tangent * (vertex - point)).sum(-1, keepdim=True)
@@ -79,7 +79,7 @@ class FrankWolfe(BacktrackingOptimizer):
         # A cap is convex, so the chord between two of its points needs only its length put right.
         return Descent(gap, lambda size: torch.nn.functional.normalize(torch.lerp(point, vertex, size), dim=-1))
 
-    def _worth_a_step(self, group: Group, decrease: Tensor, active: Tensor) -> Tensor:
+    def _should_step(self, group: Group, decrease: Tensor, active: Tensor) -> Tensor:
         state = self.state[group["params"][0]]
         state["gap"] = torch.where(active, decrease, state.get("gap", decrease))
         return decrease > group["gap_tolerance"]

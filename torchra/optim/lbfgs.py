@@ -102,7 +102,7 @@ class RiemannianLBFGS(RowOptimizer):
         space = RowProduct(parameters, first.shape)
         point = space.join(space.parameters)
         scaling = space.per_parameter([group["base_lr"] for group in groups])
-        # Damping both sides of the inverse Hessian keeps the direction downhill when the groups' factors differ.
+        # Damping both sides of the inverse Hessian keeps a descent direction when the groups' factors differ.
         damping = None if set(factors) == {1} else space.per_parameter(factors).sqrt()
 
         def value_and_gradient(loss: Tensor, at: Tensor) -> tuple[Tensor, Tensor, Tensor]:

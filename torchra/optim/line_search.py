@@ -17,7 +17,7 @@ class Descent(NamedTuple):
     """A path from one parameter's current points.
 
     Attributes:
-        decrease: the first-order fall of the loss over a whole step, for each point.
+        decrease: the first-order decrease of the loss over a whole step, for each point.
         point: gives the points at a step size that broadcasts against them.
         feasible: tells for each point whether it may be taken; None if all may.
     """
@@ -36,7 +36,7 @@ class BacktrackingOptimizer(RowOptimizer):
     def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
         raise NotImplementedError
 
-    def _worth_a_step(self, group: Group, decrease: Tensor, active: Tensor) -> Tensor:
+    def _should_step(self, group: Group, decrease: Tensor, active: Tensor) -> Tensor:
         return decrease > 0
 
     def _check_group(self, group: Group) -> None:
@@ -82,23 +82,23 @@ class BacktrackingOptimizer(RowOptimizer):
                 slopes = _where(unfinished, slopes or found, found)
                 descents = [self._descent(group, *block) for block in zip(parameters, points, slopes, strict=True)]
                 decrease = sum((d.decrease.reshape(*rows, -1).sum(-1) for d in descents), torch.zeros_like(initial))
-                active = active & self._worth_a_step(group, decrease, active) & (decrease < torch.inf) & (rate > 0)
+                active = active & self._should_step(group, decrease, active) & (decrease < torch.inf) & (rate > 0)
                 decrease = decrease * rate
                 searching = active
                 accepted = torch.zeros_like(active)
                 required = decrease * group["armijo"]
                 for trial in itertools.count(1):
                     # Accepted rows are evaluated again at the same point, so the last loss holds all their gradients.
-                    trials, feasible = _place(parameters, points, descents, size * rate, active)
+                    trials, feasible = _write_trials(parameters, points, descents, size * rate, active)
                     loss = self._evaluate(closure)
                     reached = loss.detach() * sign
-                    fall = value - reached
+                    reduction = value - reached
                     smaller = size * group["shrink"]
-                    good = searching & feasible & (fall >= size * required) & (fall < torch.inf)
+                    good = searching & feasible & (reduction >= size * required) & (reduction < torch.inf)
                     accepted = accepted | good
                     searching = searching & ~good & (smaller >= group["min_step"])
                     size = torch.where(searching, smaller, size)
-                    continuing = searching | (accepted & (fall >= group["tolerance"]))
+                    continuing = searching | (accepted & (reduction >= group["tolerance"]))
                     any_searching, any_continuing = torch.stack([searching.any(), continuing.any()]).tolist()
                     if not any_searching or (trial == group["max_trials"] and iteration > 0):
                         break
@@ -107,7 +107,7 @@ class BacktrackingOptimizer(RowOptimizer):
                 active, unfinished = continuing, searching
                 if group["warm_start"]:
                     # On a parabola, the next larger size is acceptable if this one reached that share of `decrease`.
-                    grows = accepted & (fall >= (1 - group["shrink"]) * size * decrease)
+                    grows = accepted & (reduction >= (1 - group["shrink"]) * size * decrease)
                     size = torch.where(grows, size / group["shrink"], size).clamp_max(group["initial_step"])
                     if iteration == 0:
                         state["step_size"] = torch.where(accepted, size, state.get("step_size", initial))
@@ -124,7 +124,7 @@ def _where(rows: Tensor, chosen: list[Tensor], otherwise: list[Tensor]) -> list[
     return [torch.where(per_row(rows, one), one, other) for one, other in zip(chosen, otherwise, strict=True)]
 
 
-def _place(
+def _write_trials(
     parameters: list[Tensor], points: list[Tensor], descents: list[Descent], size: Tensor, moving: Tensor
 ) -> tuple[list[Tensor], Tensor]:
     """Puts the `moving` rows at step `size`; returns the trial points, and the rows in which all are feasible."""

@@ -19,7 +19,8 @@ def maximize_in_box(objective: Tensor, rows: Tensor, bounds: Tensor, radius: flo
     identity = torch.eye(3, dtype=torch.float64, device=objective.device)
     rows = torch.cat([torch.cat([identity, -identity]).expand(count, 6, 3), rows.double().reshape(count, -1, 3)], 1)
     bounds = torch.cat([objective.new_full((count, 6), radius), bounds.double().reshape(count, -1)], 1)
-    axes, programs = torch.arange(3, device=rows.device), torch.arange(count, device=rows.device)
+    axes = torch.arange(3, device=rows.device)
+    programs = torch.arange(count, device=rows.device)
     signs = torch.where(objective < 0, -1.0, 1.0).double()
     # The three binding rows; the inverse of their matrix; and the multipliers that make them sum to the objective.
     basis = axes + 3 * (objective < 0)

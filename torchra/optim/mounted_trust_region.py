@@ -21,7 +21,7 @@ class MountedTrustRegion(TrustRegion):
         manifold = parameter.manifold  # type: ignore[attr-defined]
         angles = manifold.angles(point)
         axes = motor_axes(angles)
-        downhill = -angle_gradient(axes, point, gradient)
+        descent = -angle_gradient(axes, point, gradient)
         identity = torch.eye(3, dtype=point.dtype, device=point.device).expand_as(axes)
         rows = [identity, -identity]
         bounds = [manifold.limits.upper.to(point) - angles, angles - manifold.limits.lower.to(point)]
@@ -30,9 +30,9 @@ class MountedTrustRegion(TrustRegion):
             directions, local, feasible = visibility_constraint(point, group["visible"])
             rows.append(-directions @ torch.linalg.cross(axes, axes[..., 2:, :]).mT)
             bounds.append(local[..., 2].clamp_min(0))
-        delta = maximize_in_box(downhill, torch.cat(rows, -2), torch.cat(bounds, -1), group["radius"])
+        delta = maximize_in_box(descent, torch.cat(rows, -2), torch.cat(bounds, -1), group["radius"])
 
         def turned(size: Tensor) -> Tensor:
             return angles_to_pose(manifold.limits.projx(angles + size[..., 0] * delta))
 
-        return Descent((downhill * delta).sum(-1), turned, feasible)
+        return Descent((descent * delta).sum(-1), turned, feasible)

@@ -69,15 +69,15 @@ class TrustRegion(BacktrackingOptimizer):
 
     def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
         # Rows of R^T G - G^T R are sums of cross products of the matrices' rows.
-        downhill = torch.linalg.cross(point, gradient).sum(-2)
+        descent = torch.linalg.cross(point, gradient).sum(-2)
         feasible = None
         if group["visible"] is None:
-            delta = downhill.sign() * group["radius"]
+            delta = descent.sign() * group["radius"]
         else:
             _, local, feasible = visibility_constraint(point, group["visible"])
             x, y, height = local.unbind(-1)
             rows = torch.stack([y, -x, torch.zeros_like(x)], -1)
-            delta = maximize_in_box(downhill, rows, height.clamp_min(0), group["radius"])
+            delta = maximize_in_box(descent, rows, height.clamp_min(0), group["radius"])
 
         # One Newton step towards orthogonality removes the rounding. Rodrigues' formula then turns that point.
         base = (3 * point - point @ (point.mT @ point)) / 2
@@ -90,7 +90,7 @@ class TrustRegion(BacktrackingOptimizer):
             turn = size * angle
             return base + turn.sin() * first + (1 - turn.cos()) * second
 
-        return Descent((downhill * delta).sum(-1), turned, feasible)
+        return Descent((descent * delta).sum(-1), turned, feasible)
 
 
 def visibility_constraint(point: Tensor, visible: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:

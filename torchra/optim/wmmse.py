@@ -97,9 +97,10 @@ def _improve(beamformers: Tensor, channel: Tensor, group: Group) -> None:
     start = (beamformers / power.sqrt()).reshape(-1, elements, users)
 
     usable = (channel.isfinite().all(-1).all(-1) & start.isfinite().all(-1).all(-1))[:, None, None]
-    channel, beams = torch.where(usable, channel, 0), torch.where(usable, start, 0)
-    spent = squared_magnitude(beams).sum((-2, -1), keepdim=True)
-    beams = torch.where(spent > 0, beams * spent.clamp_min(1).rsqrt(), mrt(channel, 1.0))
+    channel = torch.where(usable, channel, 0)
+    beams = torch.where(usable, start, 0)
+    total_power = squared_magnitude(beams).sum((-2, -1), keepdim=True)
+    beams = torch.where(total_power > 0, beams * total_power.clamp_min(1).rsqrt(), mrt(channel, 1.0))
     if users < elements:
         # Only the span of the users' channels matters, so the iteration runs in K dimensions.
         basis = orthonormal_basis(channel.mH.resolve_conj())

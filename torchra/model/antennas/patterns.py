@@ -52,8 +52,8 @@ class CosinePattern:
         front = cosine.clamp_min(0)
         if isinstance(self.directivity, Tensor) or self.directivity < 2:
             # Here the power's derivatives are not finite at 0, so the base is kept off it and the back is masked.
-            lit = front.sign()
-            return (front + (1 - lit)).pow(self.directivity) * (lit * self.peak_amplitude)
+            in_front = front.sign()
+            return (front + (1 - in_front)).pow(self.directivity) * (in_front * self.peak_amplitude)
         return _power(front, self.directivity) * self.peak_amplitude
 
     def slope(self, cosine: Tensor, amplitude: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The exact max-min powers of an uplink with MMSE receivers, by SINR balancing (Schubert and Boche, 2004).
 
-With the receivers held, user k has the SINR signal_k p_k / (sum over i of leak_ki p_i + 1), so the powers that give
+With the receivers held, user k has the SINR signal_k p_k / (sum over i of coupling_ki p_i + 1), so the powers that give
 every user the rate t w_k solve a linear system, and the largest feasible t is found by bisection. New MMSE receivers
 then raise every SINR. The two steps take turns until all users have the same rate / weight, which is the optimum.
 """
@@ -36,8 +36,8 @@ def balanced_shares(channel: Tensor, weights: Tensor, shares: Tensor, use: Calla
         shares = shares / use(shares).clamp_min(tiny)
         received = squared_magnitude(channel @ mmse_receivers(channel, shares.sqrt())).mT * shares.unsqueeze(-2)
         signal = torch.where(counted, received.diagonal(dim1=-2, dim2=-1), 1)
-        leak = received * (1 - identity)
-        level = torch.log1p(signal / (leak.sum(-1) + 1)) / weights
+        coupling = received * (1 - identity)
+        level = torch.log1p(signal / (coupling.sum(-1) + 1)) / weights
         low = torch.where(counted, level, torch.inf).amin(-1, keepdim=True)
         high = torch.where(counted, level, 0).amax(-1, keepdim=True)
         if (high <= low * (1 + _SPREAD)).all():
@@ -46,9 +46,10 @@ def balanced_shares(channel: Tensor, weights: Tensor, shares: Tensor, use: Calla
         for step in range(_BISECTIONS + 1):
             middle = (low * high).sqrt() if step else low
             need = torch.where(counted, torch.expm1(middle * weights) / signal, 0)
-            trial = shares * solve(identity - need.unsqueeze(-1) * leak, need.unsqueeze(-1)).squeeze(-1)
+            trial = shares * solve(identity - need.unsqueeze(-1) * coupling, need.unsqueeze(-1)).squeeze(-1)
             feasible = ((trial > 0) | ~counted).all(-1, keepdim=True) & (use(trial) <= 1 + _SPREAD)
             best = torch.where(feasible, trial, best)
-            low, high = torch.where(feasible, middle, low), torch.where(feasible | (step == 0), high, middle)
+            low = torch.where(feasible, middle, low)
+            high = torch.where(feasible | (step == 0), high, middle)
         shares = best
     return shares / use(shares).clamp_min(tiny)

@@ -68,10 +68,10 @@ def downlink_from_uplink(channel: Tensor, receivers: Tensor, amplitudes: Tensor,
     """
     # Solving for each user's downlink power over its uplink power gives a diagonally dominant system, which stays
     # regular when a user is silent.
-    leak = squared_magnitude(channel @ receivers)
-    leak = leak.triu(1) if cancels else leak.triu(1) + leak.tril(-1)
+    coupling = squared_magnitude(channel @ receivers)
+    coupling = coupling.triu(1) if cancels else coupling.triu(1) + coupling.tril(-1)
     uplink = amplitudes * amplitudes
-    system = torch.diag_embed((leak * uplink.unsqueeze(-1)).sum(-2) + 1) - leak * uplink.unsqueeze(-2)
+    system = torch.diag_embed((coupling * uplink.unsqueeze(-1)).sum(-2) + 1) - coupling * uplink.unsqueeze(-2)
     ratio = solve(system, torch.ones_like(uplink).unsqueeze(-1)).squeeze(-1)
     powers = (ratio * uplink).clamp_min(0)
     powers = powers * (uplink.sum(-1) / powers.sum(-1)).nan_to_num(0.0).unsqueeze(-1)

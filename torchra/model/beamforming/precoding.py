@@ -45,7 +45,8 @@ def rzf(channel: Tensor, power: float | Tensor, noise: float | Tensor) -> Tensor
         noise: in W: one number, or one per user (..., K).
     """
     channel = as_channel(channel)
-    power, noise = as_power(power, channel), as_noise(noise, channel)
+    power = as_power(power, channel)
+    noise = as_noise(noise, channel)
     users = _has_channel(channel).sum(-1).clamp_min(1)[..., None, None]
     scaled = channel * (power / noise / users).sqrt()
     wide = channel.shape[-2] <= channel.shape[-1]
@@ -72,7 +73,9 @@ def water_fill(
     """
     channel, beams = as_link(channel, beamformers)
     require(beams.shape[-1] == channel.shape[-2], "water_fill takes one beamformer per user")
-    power, noise, weights = as_power(power, channel), as_noise(noise, channel), as_weights(weights, channel)
+    power = as_power(power, channel)
+    noise = as_noise(noise, channel)
+    weights = as_weights(weights, channel)
     beams = unit_vectors(beams, -2)
     snr = squared_magnitude((channel * beams.mT).sum(-1)) * (power / noise)[..., 0]
     shares = water_filling_shares(snr, weights)

@@ -65,7 +65,8 @@ def _grow(subsets: _Subsets, gram: Tensor, weights: Tensor, width: int) -> _Subs
     """The best `width` different subsets that have one user more."""
     members, floors, coefficients, residuals, values = subsets
     drops, users = weights.shape
-    rows, everyone = torch.arange(drops, device=gram.device).unsqueeze(-1), torch.arange(users, device=gram.device)
+    rows = torch.arange(drops, device=gram.device).unsqueeze(-1)
+    everyone = torch.arange(users, device=gram.device)
     # Every subset with every new user: (D, B, s + 1, K).
     residual = residuals[:, :, None]
     scaled_floors = floors[..., None] * residual + squared_magnitude(coefficients)
