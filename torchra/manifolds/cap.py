@@ -1,4 +1,4 @@
-"""Unit vectors within a cone about +z."""
+"""Unit vectors within a cone about +z. Inside the rim, the formulas are the sphere's (Absil et al., 2008)."""
 
 import math
 from typing import Any

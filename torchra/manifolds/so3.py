@@ -1,4 +1,4 @@
-"""The rotation group."""
+"""The rotation group, as an embedded submanifold (Absil et al., 2008)."""
 
 from typing import Any
 
@@ -30,7 +30,7 @@ def _roma() -> Any:
 
 
 def _procrustes(matrix: Tensor) -> Tensor:
-    """U diag(1, 1, det(U V^T)) V^T."""
+    """The nearest rotation, U diag(1, 1, det(U V^T)) V^T (Umeyama, 1991)."""
     left, _, right = svd(matrix)
     third_column = torch.linalg.cross(left[..., 0], left[..., 1])
     third_row = torch.linalg.cross(right[..., 0, :], right[..., 1, :])

@@ -1,4 +1,4 @@
-"""Algorithm 2 of the paper."""
+"""Algorithm 2 of the paper: the conditional gradient method (Frank and Wolfe, 1956) on a cap."""
 
 import torch
 from torch import Tensor

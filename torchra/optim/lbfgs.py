@@ -36,6 +36,7 @@ _SHARED_OPTIONS = ("max_iter", "tolerance", "history_size", "max_step", "maximiz
 class RiemannianLBFGS(RowOptimizer):
     """L-BFGS over parameters on any geoopt manifolds (Euclidean if they have none), all groups together.
 
+    It is the method of Nocedal and Wright (2006, section 7.2), with retractions as in Absil et al. (2008).
     A pass evaluates one trial point in every row. A row that rejects its trial learns the curvature from it and
     shortens its next step, so no row waits for another's line search. On a cap's rim it moves along the rim.
 
@@ -202,7 +203,7 @@ def _damped(vector: Tensor, damping: Tensor | None) -> Tensor:
 
 
 def _direction(gradient: Tensor, pairs: list[Any], guess: Tensor, inner: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """-H g by the two-loop recursion (Nocedal and Wright, Numerical Optimization).
+    """-H g by the two-loop recursion (Nocedal and Wright, 2006, Algorithm 7.4).
 
     Each pair updates H <- (I - rho s y^T) H (I - rho y s^T) + rho s s^T, where s is a step, y the change of the
     gradient over it, and rho = 1 / (s . y). A pair with rho = 0 drops out.

@@ -1,4 +1,4 @@
-"""Armijo backtracking along a feasible path: the loop that Algorithms 1 and 2 share."""
+"""Armijo backtracking (Nocedal and Wright, 2006, Algorithm 3.1), which the paper's Algorithms 1 and 2 share."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from torchra.optim.base import Closure, Group, RowOptimizer, check_rows, gradien
 
 
 class Descent(NamedTuple):
-    """A path from one parameter's current points.
+    """A feasible path from one parameter's current points.
 
     Attributes:
         decrease: the first-order decrease of the loss over a whole step, for each point.

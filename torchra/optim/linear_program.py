@@ -1,9 +1,9 @@
-"""Batches of linear programs in three variables, by the dual simplex method."""
+"""Batches of linear programs in three variables, by the dual simplex method (Nocedal and Wright, 2006)."""
 
 import torch
 from torch import Tensor
 
-# After this many pivots, Bland's rule takes over: it is slower, but cannot cycle in a degenerate program.
+# After this many pivots, the rule of Bland (1977) takes over: it is slower, but degenerate programs cannot cycle.
 _GREEDY_PIVOTS = 16
 
 

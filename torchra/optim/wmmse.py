@@ -14,7 +14,7 @@ from torchra.model.beamforming.downlink import normalize, signal_and_interferenc
 from torchra.model.beamforming.precoding import mrt
 from torchra.optim.base import Closure, Group, RowOptimizer, learning_rate
 
-# Newton's method rises to the multiplier from below, on a nearly straight curve.
+# Newton's method rises to the multiplier from below, on a nearly straight curve (Moré and Sorensen, 1983).
 _NEWTON_STEPS = 12
 
 

@@ -1,4 +1,4 @@
-"""A measured or simulated pattern: a table over the sphere, interpolated by a bicubic spline.
+"""A measured or simulated pattern: a table over the sphere, interpolated by a bicubic spline (Unser, 1999).
 
 Row i of a table of R rows looks 180 i / (R - 1) - 90 degrees down, and column j of C looks 360 j / C - 180 degrees to
 the right. The poles are the element's up and down, where a beam seldom points.

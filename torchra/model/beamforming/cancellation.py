@@ -2,6 +2,7 @@
 
 Channels are (D, K, M) in units of sqrt(noise / power), and B = diag(a) H. With I + B B^H = L L^H, the MMSE receiver
 of user k against the users before it is column k of B^H inverse(L^H), and its rate is log2 |L_kk|^2.
+See Tse and Viswanath (2005), chapter 10.
 """
 
 import math
@@ -45,8 +46,9 @@ def capacity_shares(channel: Tensor, shares: Tensor, budgets: Callable[[Tensor],
     """The power shares `(D, [N,] K)` that maximize the sum of log det(I + H^H diag(p) H), from a first guess.
 
     That is the sum capacity (Vishwanath et al., 2003). `budgets` views shares as (D, B, S), with rows of sum up to 1.
-    This is iterative water-filling: each stream's gain against all others gives new shares, and the step towards them
-    is the longest of 1, 1/2, 1/4 and so on that still ascends at its end. A step of 1 / K always gains.
+    This is iterative water-filling (Jindal et al., 2005): each stream's gain against all others gives new shares, and
+    the step towards them is the longest of 1, 1/2, 1/4 and so on that still ascends at its end. A step of 1 / K always
+    gains.
     """
     gram = channel @ channel.mH
     users = shares.shape[-1]

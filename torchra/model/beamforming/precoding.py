@@ -83,7 +83,10 @@ def water_fill(
 
 
 def water_filling_shares(snr: Tensor, weights: Tensor) -> Tensor:
-    """The shares (..., K) of sum 1 that maximize the sum of `weights * log(1 + share * snr)`."""
+    """The shares (..., K) of sum 1 that maximize the sum of `weights * log(1 + share * snr)`.
+
+    This is water-filling (Tse and Viswanath, 2005), with weights.
+    """
     usable = (snr > torch.finfo(snr.dtype).tiny ** 0.5) & (weights > 0)
     floor = torch.where(usable, 1 / torch.where(usable, snr, 1), 0)
     weights = torch.where(usable, weights, 0)
