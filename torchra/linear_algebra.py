@@ -1,7 +1,6 @@
 """Batched linear algebra that avoids known faults of torch. Every factorization in torchra goes through here."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -35,8 +34,11 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def solve_lower(lower: Tensor, right_side: Tensor) -> Tensor:
     """`solve` for a lower triangular matrix."""
-    substitute = partial(torch.linalg.solve_triangular, upper=False)
-    return _in_batches(lambda a, b: [substitute(a, b)], _MOST_FACTORIZATIONS, lower, right_side)[0]
+
+    def substitute(a: Tensor, b: Tensor) -> list[Tensor]:
+        return [torch.linalg.solve_triangular(a, b, upper=False)]
+
+    return _in_batches(substitute, _MOST_FACTORIZATIONS, lower, right_side)[0]
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
