@@ -114,7 +114,10 @@ class ResultFolder:
     """
 
     def __init__(self, path: Path, kind: str, names: Collection[str], force: bool) -> None:
-        self.path, self._kind, self._names, self._force = path, kind, names, force
+        self.path = path
+        self._kind = kind
+        self._names = names
+        self._force = force
         self._marker = path / MARKERS[kind]
         with writing(path):
             self._require_replaceable()

@@ -23,7 +23,9 @@ def read_ffs(path: Path, lines: Sequence[str], frequency: float | None) -> Sampl
     def titled(word: str) -> list[tuple[int, list[str]]]:
         return [(line, rows) for title, line, rows in sections if word in title]
 
-    counts, blocks, levels = titled("samples"), titled("re("), titled("stimulated")
+    counts = titled("samples")
+    blocks = titled("re(")
+    levels = titled("stimulated")
     end = max(number for number, line in enumerate(lines, 1) if line.strip())
     require(bool(levels and blocks), f"{path}: line {end}: the file ends with no powers or no fields; copy it again")
     # Each of these lines is one number, so a comma in it is a decimal mark.

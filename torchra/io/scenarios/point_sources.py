@@ -21,8 +21,10 @@ def listed_drops(drops: Sequence[Drop], array: PlanarArray, origin: str) -> Poin
     count = len(drops)
     users, clusters = max(len(d.users_m) for d in drops), max(len(d.clusters_m) for d in drops)
     check_size(origin, drops=count, users=users, elements=array.elements, clusters=clusters)
-    positions, scatterers = np.full((count, users, 3), np.nan), np.full((count, clusters, 3), np.nan)
-    weights, sections = np.zeros((count, users)), np.zeros((count, clusters))
+    positions = np.full((count, users, 3), np.nan)
+    weights = np.zeros((count, users))
+    scatterers = np.full((count, clusters, 3), np.nan)
+    sections = np.zeros((count, clusters))
     phases = np.zeros((count, clusters, users))
     for index, drop in enumerate(drops):
         own_users, own_clusters = len(drop.users_m), len(drop.clusters_m)

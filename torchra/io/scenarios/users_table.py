@@ -31,7 +31,8 @@ def read_users(path: Path, elements: int) -> PointSources:
     columns = find_columns(header, f"{path}: line {header_line}")
     numbers = NumberReader(path, delimiter)
     labels: dict[str, int] = {}
-    values, drop_of = packed("d"), packed("q")
+    values = packed("d")
+    drop_of = packed("q")
     time_places = time_columns(header)
     first_times: dict[tuple[int, str], str] = {}
     merged: set[int] = set()
