@@ -125,7 +125,8 @@ def main() -> None:
             site(),
         ),
     }
-    page, figure = PAGE, new_figure(11, 6)
+    page = PAGE
+    figure = new_figure(11, 6)
     for axes, (title, (text, designs)) in zip(
         figure.subplots(2, 2, height_ratios=[7, 4]).flat, studies.items(), strict=True
     ):
