@@ -66,9 +66,16 @@ def optimize(problem: Problem, method: Any = "search", *, options: Mapping[str, 
     exact = (problem if problem.monitor.observer else problem[:]).double()
     result = run_method(solver, exact, problem.dtype)
     design = accepted_design(exact, result, name)
-    missing = problem.variables.keys() - problem.batch.variables.keys() - result.keys()
+    missing = [name for name in problem.variables if name not in problem.moving and _is_left(exact, result, name)]
     if missing and "beamformers" in result:
         # Without these, `problem.value` would rate the design with the unmoved inner variables.
         fitted = fit_beamformers(replace(exact, effort=1.0), design)
         design |= {variable: fitted[variable] for variable in missing}
     return design | {"powers": stream_powers(design["beamformers"])}
+
+
+def _is_left(problem: Problem, result: Mapping[str, Any], name: str) -> bool:
+    """Whether a method did not set an inner variable. `Problem.project` fills those in with their initial values."""
+    if name not in result or problem.formulation.saves_variables:
+        return name not in result
+    return torch.allclose(problem.project(result)[name], problem.initial[name])
