@@ -14,7 +14,6 @@ from torchra.kernels.lanes import WIDTH
 from torchra.kernels.layout import empty_lanes, to_lanes, to_rows
 from torchra.kernels.packed_rays import PackedRays, packed_rays
 from torchra.kernels.ray_sum import ray_sum
-from torchra.model.antennas.array import SPEED_OF_LIGHT
 from torchra.model.antennas.patterns import TR38901_DB, CosinePattern, SoftEdgePattern, tr38901
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.batch import Batch, channel_model, drop_size
@@ -48,7 +47,7 @@ class LaneChannel:
     def __init__(self, batch: Batch, rays: PackedRays) -> None:
         array = batch.array
         blocks = len(rays.rows)
-        per_metre = batch.frequencies.numpy() / SPEED_OF_LIGHT
+        per_metre = batch.rays.wavenumbers.numpy().astype(np.float64) / (2 * math.pi)
         kinds = (batch.rays.curvature is not None, array.polarization != "matched", array.panel_radius)
         self._size = blocks, _OPERATIONS_PER_TERM * WIDTH * array.elements * len(per_metre) * len(rays.rays) // blocks
         self._arguments = (*rays[1:], per_metre, *kinds, *(_pattern_arguments(batch) or ()))

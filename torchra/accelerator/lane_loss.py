@@ -99,9 +99,10 @@ class _KernelLoss:
         blocks, users, _ = self._weights.shape
         subcarriers = self._batch.band.subcarriers
         h = self._h.reshape(blocks * subcarriers, -1, WIDTH)
-        rates = self._rates.forward(h, design).reshape(blocks, -1, users, WIDTH).sum(1) / subcarriers
+        rates = self._rates.forward(h, design)
+        rates = rates.reshape(blocks, -1, users, WIDTH).mean(1) if subcarriers > 1 else rates
         loss, grad_rates = self._objective(rates)
-        grad_rates = np.repeat(grad_rates / subcarriers, subcarriers, 0)
+        grad_rates = np.repeat(grad_rates / subcarriers, subcarriers, 0) if subcarriers > 1 else grad_rates
         self._rates.backward(grad_rates, h if self._moves else None, grads)
         if self._moves:
             self._channel.backward(design, grads)

@@ -53,7 +53,7 @@ class AlternatingOptimization(Method):
 
         def geometry() -> Values:
             held = {name: start[name] for name in batch.variables}
-            return held | {"pose": torch.stack(poses, 1).view(-1, *array.pose_shape), "boresights": boresights}
+            return held | {"pose": torch.stack(poses, 1) if len(poses) > 1 else poses[0], "boresights": boresights}
 
         def objective() -> Tensor:
             moved = geometry()

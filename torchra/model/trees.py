@@ -13,7 +13,11 @@ Record = TypeVar("Record", bound=Any)
 
 def map_tensors(function: Callable[[Tensor], Tensor], record: Record, fields: Iterable[str]) -> Record:
     """`record` with `function` applied to every tensor in these `fields`, which may also hold dicts or None."""
-    return replace(record, **tree_map_only(Tensor, function, {name: getattr(record, name) for name in fields}))
+    values = {name: getattr(record, name) for name in fields}
+    # torch's tree map takes longer than most of these functions, so it gets only the containers.
+    tensors = {name: function(value) for name, value in values.items() if isinstance(value, Tensor)}
+    trees = {name: value for name, value in values.items() if name not in tensors and value}
+    return replace(record, **tensors, **(tree_map_only(Tensor, function, trees) if trees else {}))
 
 
 def converted(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

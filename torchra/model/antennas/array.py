@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -144,10 +145,7 @@ class PlanarArray:
     @property
     def start_pose(self) -> Tensor:
         """The unmoved pose `([panels,] 3, 3)`, where each panel is a further equal turn about the vertical."""
-        x, y, z = pose_from_normal(_tensor(self.normal), _tensor(self.roll))
-        turn = torch.arange(self.panels, dtype=torch.float64, device="cpu").unsqueeze(-1) * (2 * math.pi / self.panels)
-        rows = [turn.cos() * x - turn.sin() * y, turn.sin() * x + turn.cos() * y, z.expand(self.panels, 3)]
-        return torch.stack(rows, 1).view(self.pose_shape)
+        return _tensor(_start_poses(tuple(self.normal), self.roll, self.panels)).view(self.pose_shape)
 
     def element_poses(self, pose: Tensor) -> Tensor:
         """Each element's panel pose (..., M, 3, 3)."""
@@ -163,6 +161,14 @@ class PlanarArray:
     def with_radius(self, positions: Tensor) -> Tensor:
         """Local `positions` (..., 3), measured from the point about which the panels turn."""
         return positions + positions.new_tensor((0, 0, self.panel_radius)) if self.panel_radius else positions
+
+
+@lru_cache(maxsize=64)
+def _start_poses(normal: Point, roll: float, panels: int) -> list[list[list[float]]]:
+    x, y, z = pose_from_normal(_tensor(normal), _tensor(roll))
+    turn = _tensor(range(panels)).unsqueeze(-1) * (2 * math.pi / panels)
+    rows = [turn.cos() * x - turn.sin() * y, turn.sin() * x + turn.cos() * y, z.expand(panels, 3)]
+    return torch.stack(rows, 1).tolist()
 
 
 def _tensor(values: object) -> Tensor:
