@@ -80,7 +80,7 @@ class _KernelLoss:
         self._moves = bool(loss.parameters.keys() & batch.variables.keys())
         self._weights = self._lanes(batch.weights)
         self._per_scale = -1 / self._lanes(loss.scale)
-        self._directions = self._lanes(batch.user_directions)
+        self._directions = self._lanes(batch.front_directions)
 
     @cached_property
     def _row_batch(self) -> Batch:

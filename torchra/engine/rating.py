@@ -69,9 +69,9 @@ def rate_design(problem: Problem, design: Values) -> Values:
         **achieved,
         "wsr": batch.wsr(achieved["rates"]),
         "log_rate_sum": proportional_fairness(achieved["rates"], batch.weights),
-        "present": batch.present,
-        "left_out": batch.present & (batch.weights == 0),
-        "hidden": hidden_users(final["pose"], batch.user_directions),
+        "present": batch.has_role("user"),
+        "left_out": batch.has_role("user") & (batch.weights == 0),
+        "hidden": hidden_users(final["pose"], batch.front_directions),
     }
 
 

@@ -169,7 +169,7 @@ class Evaluator:
             is_shared = "pose" in self._shared & self._kept
             scenario = self._fitted if is_shared else self._scenario
             pose = design.pose[:1] if is_shared else design.pose
-            directions = scenario.drops.user_directions(scenario.array).reshape(len(pose), -1, 3)
+            directions = scenario.drops.front_directions(scenario.array).reshape(len(pose), -1, 3)
             constrained = ~hidden_users(pose, directions) & (scenario.visibility and array.panels == 1)
             rounded = round_poses(array, pose, self._step, directions * constrained.unsqueeze(-1))
             geometry["pose"] = rounded.expand_as(design.pose)

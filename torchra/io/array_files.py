@@ -14,14 +14,19 @@ from torchra.io.limits import MAX_ARRAY_FILE_BYTES
 from torchra.io.text import check_file
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_WORD_BYTES = 128
 _Shapes = dict[str, tuple[int, ...] | None]
 
 
 class ArrayFile:
-    """A file of arrays. `shapes` holds what it declares; a variable that is not numeric has the shape None."""
+    """A file of arrays. `shapes` holds what it declares; a variable that is not numeric has the shape None.
 
-    def __init__(self, path: Path, max_bytes: int = MAX_ARRAY_FILE_BYTES) -> None:
+    In an `.npz` file, the arrays that `worded` names may hold short words.
+    """
+
+    def __init__(self, path: Path, max_bytes: int = MAX_ARRAY_FILE_BYTES, worded: Collection[str] = ()) -> None:
         check_file(path, max_bytes)
+        self._worded = worded
         self.path = path
         self._max_bytes = max_bytes
         with path.open("rb") as stream:
@@ -91,7 +96,9 @@ class ArrayFile:
                     old = np.lib.format.read_magic(stream) == (1, 0)
                     header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
                     shape, _, dtype = header(stream)
-                shapes[member.filename.removesuffix(".npy")] = shape if dtype.kind in "biufc" else None
+                name = member.filename.removesuffix(".npy")
+                has_words = name in self._worded and dtype.kind in "US" and dtype.itemsize <= _WORD_BYTES
+                shapes[name] = shape if dtype.kind in "biufc" or has_words else None
         return shapes
 
     def _mat_shapes(self) -> _Shapes:

@@ -138,7 +138,7 @@ def _geometry_blocks(problem: Problem, poses: list[Tensor], boresights: Tensor, 
 
     blocks = []
     if pose := problem.variables.get("pose"):
-        visible = problem.double().batch.user_directions if isinstance(pose, Pose) and pose.visibility else None
+        visible = problem.double().batch.front_directions if isinstance(pose, Pose) and pose.visibility else None
         kind = MountedTrustRegion if problem.batch.array.mount.has_limits else TrustRegion
         blocks += [block("pose_", kind, parameter, visible=visible) for parameter in poses]
     if "boresights" in problem.variables:

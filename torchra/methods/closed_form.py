@@ -38,7 +38,7 @@ class TwoUser(Method):
             "the closed forms of method two-user need a pose that turns freely; remove max_roll_deg, "
             "downtilt_range_deg and max_turn_deg, or use method search",
         )
-        counts = problem.batch.present.sum(-1)
+        counts = problem.batch.has_role("user").sum(-1)
         if (counts != 2).any():
             row = int((counts != 2).nonzero()[0])
             raise InputError(
@@ -68,6 +68,7 @@ class TwoUser(Method):
         return far_field.directional_pose(array, directions, snr, _pair(batch, batch.weights), points)
 
     def _precode(self, batch: Batch, channel: Tensor) -> Tensor:
+        channel = channel * batch.has_role("user").unsqueeze(-1)
         if self.options.precoder == "rzf":
             beams = rzf(channel, batch.power, batch.noise)
         else:
@@ -98,7 +99,7 @@ class TwoUser(Method):
 
 def _pair(batch: Batch, values: Tensor) -> Tensor:
     """The two users' entries (D, 2, ...) of `values` (D, K, ...)."""
-    return values[batch.present].unflatten(0, (-1, 2))
+    return values[batch.has_role("user")].unflatten(0, (-1, 2))
 
 
 def _boresights(batch: Batch, pose: Tensor, steers: bool) -> Values:

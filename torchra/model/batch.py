@@ -20,26 +20,31 @@ from torchra.model.channels.ray_channel import is_built_in_channel
 from torchra.model.geometry.variable import Values, Variable
 from torchra.model.operations import DEFINITIONS, Operations
 from torchra.model.randomness import numbered_uniforms, to_gaussian
+from torchra.model.requirements import Requirements
+from torchra.model.roles import has_role
 from torchra.model.trees import converted, map_tensors
 
-_PER_DROP = ("user_positions", "user_directions", "weights", "present", "drop_numbers", "data", "_path_power")
+_PER_RECEIVER = ("user_positions", "user_directions", "front_directions", "weights", "present", "_roles", "_path_power")
+_PER_DROP = (*_PER_RECEIVER, "drop_numbers", "data")
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """D drops of K users, ready to compute with. `Scenario.batch` makes one.
+    """D drops of K receivers, ready to compute with. `Scenario.batch` makes one.
 
     Attributes:
         element_positions: (M, 3) in metres, local to each panel.
         user_positions: (D, K, 3) global, in metres. Padding repeats a user that is present.
         user_directions: (D, K, 3) unit vectors from the array's centre; zero for padding.
-        weights: (D, K); zero for padding.
+        front_directions: The same, but zero for receivers that are not users: what visibility keeps in front.
+        weights: (D, K); zero for padding, and for receivers that are not users.
         present: (D, K), False for padding.
         drop_numbers: (D,), each row's number in its scenario.
         power: The limit in W over the whole band; in the uplink, each user's.
         noise: In W, on one subcarrier.
         band: With several subcarriers, channels and beamformers have their axis N after the drops.
         link: Its `name` is "downlink" or "uplink".
+        requirements: The scenario's least `rate`, and its `target_power` and `protected_power` in W; each may be None.
         variables: The parts of the geometry, by name.
         data: What the channel model's `prepare` gave, with one row per drop.
     """
@@ -49,13 +54,16 @@ class Batch:
     element_positions: Tensor
     user_positions: Tensor
     user_directions: Tensor
+    front_directions: Tensor
     weights: Tensor
     present: Tensor
+    _roles: Tensor
     drop_numbers: Tensor
     power: float
     noise: float
     link: Link
     band: Band
+    requirements: Requirements
     _model: Channel
     variables: Mapping[str, Variable]
     data: Mapping[str, Tensor] = field(default_factory=dict)
@@ -79,6 +87,10 @@ class Batch:
     def frequencies(self) -> Tensor:
         """The frequencies (N,) of the subcarriers in hertz, in float64."""
         return (self.array.frequency + self.band.offsets).to(self.weights.device)
+
+    def has_role(self, role: str) -> Tensor:
+        """A mask (D, K) of the receivers that are a "user", an "eavesdropper", a "target" or "protected"."""
+        return has_role(self._roles, role)
 
     def channel(self, pose: Tensor, boresights: Tensor, *, analytic: bool = False, **others: Tensor) -> Tensor:
         """The channel matrix `(D, [N,] K, M)` of a geometry, in the batch's precision.
@@ -204,8 +216,9 @@ def first_order(batch: Batch) -> Batch:
 
 
 def link_rates(batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor:
-    """The rates (D, K) in bit/s/Hz, if each stream is decoded with all others as noise."""
-    return batch.band.mean(batch.operations.rates(*batch.link.as_downlink(channel, beamformers), batch.noise))
+    """The rates (D, K) in bit/s/Hz, if each user decodes its stream with all others as noise."""
+    rates = batch.band.mean(batch.operations.rates(*batch.link.as_downlink(channel, beamformers), batch.noise))
+    return rates * batch.has_role("user")
 
 
 def drop_size(batch: Batch) -> int:

@@ -19,6 +19,7 @@ from torchra.model.channels.propagation import Drops
 from torchra.model.channels.ray_channel import RayChannel
 from torchra.model.chunks import even_slices
 from torchra.model.geometry.built_in import array_variables
+from torchra.model.requirements import Requirements
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Scenario:
         first_drop: The first drop's number in the scenario that this was sliced from. Random starts follow it.
         origin: The file that it came from, for messages.
         channel: The model that turns a geometry into the channel matrix.
+        requirements: What every design must meet.
     """
 
     array: PlanarArray
@@ -44,6 +46,7 @@ class Scenario:
     channel: Channel = field(default_factory=RayChannel)
     link: Link = field(default_factory=Downlink)
     band: Band = field(default_factory=Band)
+    requirements: Requirements = field(default_factory=Requirements)
 
     def __len__(self) -> int:
         return len(self.drops)
@@ -56,7 +59,7 @@ class Scenario:
 
     @property
     def users(self) -> int:
-        """The largest number of users in one drop, K."""
+        """The largest number of receivers in one drop, K, whatever their roles."""
         return self.drops.users.shape[1]
 
     @property
@@ -75,13 +78,16 @@ class Scenario:
             array.element_positions,
             torch.where(present.unsqueeze(-1), drops.users, first_user),
             drops.user_directions(array),
+            drops.front_directions(array),
             drops.weights,
             present,
+            drops.roles,
             torch.arange(self.first_drop, self.first_drop + len(self), device="cpu"),
             self.power,
             self.noise / self.band.subcarriers,
             self.link,
             self.band,
+            self.requirements,
             model,
             array_variables(array, self.visibility),
         )

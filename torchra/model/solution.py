@@ -48,7 +48,7 @@ class Solution:
         rates: (D, K) in bit/s/Hz. Absent users are zeros.
         wsr: (D,), the weighted sum rate in bit/s/Hz.
         log_rate_sum: (D,), proportional fairness: the weighted sum of ln(rate + 1e-12) over users that have a path.
-        present: (D, K), False for absent users.
+        present: (D, K), False for absent users, and for receivers that are not users.
         left_out: (D, K), True for users that are present, but have no path or no weight. No objective counts them.
         hidden: (D, K), True for users behind the plane of every panel.
         stop_reasons: (D,) `StopReason` codes.

@@ -34,6 +34,7 @@ def check_pair(scenario: Scenario, solution: Solution) -> None:
     for name in (entry.name for entry in fields(given) if entry.name not in _COMPARED_OTHERWISE):
         _require(getattr(given, name) == getattr(solved, name), f"they differ in {name}")
     _require(torch.equal(given.drops.present, solved.drops.present), "their drops have other numbers of users")
+    _require(torch.equal(given.drops.roles, solved.drops.roles), "their receivers have other roles")
     _require(torch.equal(given.drops.weights, solved.drops.weights), "the users' weights differ")
     for chunk in given.chunks():
         rows = given.rows_of(chunk)

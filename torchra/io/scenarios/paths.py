@@ -13,6 +13,7 @@ from torchra.errors import InputError, require, suggestion
 from torchra.io.array_files import ArrayFile
 from torchra.io.limits import check_size
 from torchra.io.output import atomic
+from torchra.io.scenarios.role_names import role_codes
 from torchra.io.scenarios.schema import MAX_COORDINATE_M
 from torchra.model.channels.propagation import PlaneWaves
 
@@ -25,6 +26,7 @@ _AXES = {
     "direction": ("drops", "users", "paths", 3),
     "users_m": ("drops", "users", 3),
     "weights": ("drops", "users"),
+    "roles": ("drops", "users"),
     "array_m": (3,),
     "frequency_hz": (),
 }
@@ -43,7 +45,8 @@ def write_paths(path: Path, trace: Trace) -> None:
     drops = trace.drops
     tensors = {"gain": drops.gain, "gain_h": drops.gain_h, "direction": drops.direction, "users_m": drops.users}
     tensors["delay_s"] = drops.delay
-    if not torch.equal(drops.weights, drops.present.double()):
+    tensors["roles"] = drops.given_roles
+    if not torch.equal(drops.weights, drops.is_user.double()):
         tensors["weights"] = drops.weights
     arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items() if tensor is not None}
     with atomic(path) as partial, partial.open("wb") as stream:
@@ -51,7 +54,7 @@ def write_paths(path: Path, trace: Trace) -> None:
 
 
 def read_paths(path: Path, elements: int) -> Trace:
-    file = ArrayFile(path)
+    file = ArrayFile(path, worded=("roles",))
     for name in _REQUIRED:
         if name not in file.shapes:
             held = ", ".join(list(file.shapes)[:12]) or "nothing"
@@ -59,7 +62,7 @@ def read_paths(path: Path, elements: int) -> Trace:
                 f"{path}: '{name}' is missing (the file holds {held}); a paths file needs {', '.join(_REQUIRED)}"
             )
     for name in set(file.shapes) - set(_AXES):
-        if name.lower() in (*_AXES, "weight"):
+        if name.lower() in (*_AXES, "weight", "role"):
             raise InputError(f"{path}: unknown array '{name}'; {suggestion(name, _AXES)}")
     names = [name for name in _AXES if name in file.shapes]
     declared = {name: shape for name in names if (shape := file.shapes[name]) is not None}
@@ -133,4 +136,9 @@ def make_trace(arrays: Mapping[str, np.ndarray], where: str) -> Trace:
     paths = int(used.any((0, 1)).nonzero()[0].max(initial=0)) + 1
     trimmed = {name: torch.from_numpy(values[:, :, :paths]) for name, values in per_path.items()}
     x, y, z = position.tolist()
-    return Trace(PlaneWaves(torch.from_numpy(users), torch.from_numpy(weights), **trimmed), (x, y, z), frequency)
+    drops = PlaneWaves(torch.from_numpy(users), torch.from_numpy(weights), **trimmed)
+    if "roles" in arrays:
+        roles = np.zeros(present.shape, np.int64)
+        roles[present] = role_codes(arrays["roles"][present], f"{where}: roles")
+        drops = drops.with_roles(torch.from_numpy(roles))
+    return Trace(drops, (x, y, z), frequency)

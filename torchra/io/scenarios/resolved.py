@@ -13,11 +13,13 @@ from torchra.io.scenarios.paths import Trace, write_paths
 from torchra.io.scenarios.point_sources import random_drops
 from torchra.io.scenarios.schema import Random
 from torchra.io.scenarios.slices import slice_keys
+from torchra.model import units
 from torchra.model.antennas.patterns import CosinePattern, tr38901
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.beamforming.links import Uplink
 from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.channels.ray_channel import own_channel_name
+from torchra.model.roles import ROLES
 from torchra.model.scenario import Scenario
 
 SCENARIO_FILE, PATHS_FILE, USERS_FILE = "scenario.json", "scenario.paths.npz", "scenario.users.csv"
@@ -33,12 +35,12 @@ def _as_typed(value: float, to_si: Callable[[float], float], si: float) -> float
 
 
 def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
-    """The `radio` and `array` sections of a scenario, and `channel` if that is a user's own."""
+    """The `radio` and `array` sections of a scenario, and `require` and `channel` if it has those."""
     array, band = scenario.array, scenario.band
     megahertz = _as_typed(band.width / 1e6, lambda mhz: mhz * 1e6, band.width)
 
-    def dbm(watts: float) -> float:
-        return _as_typed(10 * math.log10(watts) + 30, lambda level: 10 ** (level / 10 - 3), watts)
+    def dbm(power: float) -> float:
+        return _as_typed(units.dbm(power), units.watts, power)
 
     def degrees(angle: float) -> float:
         return _as_typed(math.degrees(angle), math.radians, angle)
@@ -64,6 +66,11 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
         layout["downtilt_range_deg"] = list(map(degrees, array.mount.downtilt_range))
     if array.mount.max_roll is not None:
         layout["max_roll_deg"] = degrees(array.mount.max_roll)
+    needs = scenario.requirements
+    levels = {"target_dbm": needs.target_power, "protected_dbm": needs.protected_power}
+    required = {key: dbm(power) for key, power in levels.items() if power} | (
+        {"rate": needs.rate} if needs.rate else {}
+    )
     return {
         "radio": {
             "frequency_ghz": _as_typed(array.frequency / 1e9, lambda ghz: ghz * 1e9, array.frequency),
@@ -71,6 +78,7 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
             "noise_dbm": dbm(scenario.noise),
             "link": scenario.link.name,
             **({"power_control": scenario.link.power_control} if isinstance(scenario.link, Uplink) else {}),
+            **({"power_limit": "element"} if scenario.link.limits.groups > 1 else {}),
             **({"bandwidth_mhz": megahertz, "subcarriers": band.subcarriers} if band.width else {}),
         },
         "array": {
@@ -83,6 +91,7 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
             "roll_deg": degrees(array.roll),
             "visibility": scenario.visibility,
         },
+        **({"require": required} if required else {}),
         **({"channel": {"name": name}} if (name := own_channel_name(scenario.channel)) else {}),
     }
 
@@ -102,7 +111,8 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
     elif drops.ray_count == scenario.users and drops.weights.numel() > _MOST_LISTED_USERS:
         present = drops.present.numpy()
         columns = (present.nonzero()[0], *drops.users.numpy()[present].T, drops.weights.numpy()[present])
-        write_csv(folder / USERS_FILE, ("drop", "x", "y", "z", "weight"), zip(*columns, strict=True))
+        roles = [ROLES[code] for code in drops.roles.numpy()[present]]
+        write_csv(folder / USERS_FILE, ("drop", "x", "y", "z", "weight", "role"), zip(*columns, roles, strict=True))
         content["users"] = {"file": USERS_FILE}
     else:
         assert isinstance(drops, PointSources)
@@ -127,6 +137,7 @@ def _listed(drops: PointSources, index: int) -> dict[str, Any]:
     return {
         "users_m": drops.users[index, users].tolist(),
         "weights": drops.weights[index, users].tolist(),
+        **({} if drops.given_roles is None else {"roles": [ROLES[code] for code in drops.roles[index, users]]}),
         "clusters_m": drops.clusters[index, clusters].tolist(),
         "rcs_m2": drops.cross_sections[index, clusters].tolist(),
         "phases_rad": drops.phases[index, clusters][:, users].tolist(),

@@ -10,6 +10,7 @@ from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import check_size
 from torchra.io.scenarios.placeholder import MissingChannel
 from torchra.model.channels.propagation import PlaneWaves, PointSources
+from torchra.model.roles import has_role
 from torchra.model.scenario import Scenario
 
 _LOW_SNR_DB = -20
@@ -33,11 +34,27 @@ def check_scenario(scenario: Scenario, source: str) -> None:
         'trace with polarization "VH", or add a gain_h of zeros to assume that paths keep their polarization',
     )
     _check_band(scenario, source)
+    _check_roles(scenario)
     for chunk in scenario.chunks():
         _check_drops(chunk, source)
     _warn_of_crowded_users(scenario, source)
     if not isinstance(scenario.channel, MissingChannel):
         _check_snr(scenario)
+
+
+def _check_roles(scenario: Scenario) -> None:
+    needs = scenario.requirements
+    is_downlink = scenario.link.name == "downlink"
+    cure = 'they receive what the array sends, so use link = "downlink", or remove them'
+    require(
+        is_downlink or scenario.drops.given_roles is None,
+        f"{scenario.origin}: the uplink has no eavesdroppers, targets or protected receivers; {cure}",
+    )
+    for role, power in {"target": needs.target_power, "protected": needs.protected_power}.items():
+        require(is_downlink or not power, f"{scenario.origin}: require.{role}_dbm needs the downlink; remove it")
+        if power and not has_role(scenario.drops.roles, role).any():
+            message = f'{scenario.origin}: require.{role}_dbm has no effect, since no receiver has the role "{role}"'
+            warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _check_snr(scenario: Scenario) -> None:
@@ -106,7 +123,7 @@ def _check_drops(chunk: Scenario, source: str) -> None:
             raise InputError(f"{source}: drop {chunk.first_drop + drop} (counted from 0): {fault.format(*index)}")
 
     array, drops = chunk.array, chunk.drops
-    refuse(~drops.present.any(-1), "it has no user; remove the drop")
+    refuse(~drops.is_user.any(-1), "it has no user; give it one, or remove the drop")
     refuse(drops.weights.sum(-1) == 0, "all weights are zero; give at least one user a weight above 0")
     # The array sweeps a ball as it turns, and the model holds only from about a wavelength off an element.
     reach = array.reach + array.wavelength

@@ -26,11 +26,14 @@ from torchra.io.text import read_text
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.pattern_check import checked_pattern
 from torchra.model.antennas.patterns import CosinePattern, Pattern, tr38901
-from torchra.model.beamforming.links import Downlink, Uplink
+from torchra.model.beamforming.limits import PowerLimits
+from torchra.model.beamforming.links import Downlink, Link, Uplink
 from torchra.model.channels.band import Band
 from torchra.model.channels.channel import as_channel_model
 from torchra.model.channels.propagation import Drops
+from torchra.model.requirements import Requirements
 from torchra.model.scenario import Scenario
+from torchra.model.units import watts
 
 _REPLACES = {
     "positions_wavelengths": ("shape", "spacing_wavelengths"),
@@ -38,6 +41,7 @@ _REPLACES = {
     "pattern_file": ("pattern", "directivity"),
     "pattern": ("pattern_file", "pattern_boresight", "pattern_up", "pattern_clockwise", "pattern_peak_dbi"),
 }
+_WITHOUT_DROPS = {"radio", "array", "require"}
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
@@ -94,7 +98,7 @@ def build_scenario(
         "give it with channel= in Python, or with --channel",
     )
     if trace is not None or listed is not None:
-        require(document.model_fields_set <= {"radio", "array"}, f"{origin}: only radio and array keys can be set")
+        require(document.model_fields_set <= _WITHOUT_DROPS, f"{origin}: only radio, array and require keys can be set")
     if trace is not None:
         count, users, paths = trace.drops.gain.shape
         check_size(origin, drops=count, users=users, elements=elements, paths=paths)
@@ -116,14 +120,27 @@ def build_scenario(
         drops = listed_drops(document.drops, array, origin)
     else:
         drops = random_drops(document.random or schema.Random.model_validate({}), array, origin)
-    power, noise = (10 ** (level / 10 - 3) for level in (document.radio.power_dbm, document.radio.noise_dbm))
+    power, noise = watts(document.radio.power_dbm), watts(document.radio.noise_dbm)
     band = Band((document.radio.bandwidth_mhz or 0) * 1e6, document.radio.subcarriers or 1)
-    link = Uplink(power_control=document.radio.power_control) if document.radio.link == "uplink" else Downlink()
+    link = _link(document.radio, array)
     scenario = Scenario(array, drops, power, noise, document.array.visibility, origin=origin, link=link, band=band)
+    scenario = replace(scenario, requirements=_requirements(document.require))
     scenario = scenario if document.slice is None else as_slice(scenario, document.slice)
     scenario = scenario if channel is None else replace(scenario, channel=as_channel_model(channel))
     check_scenario(scenario, drops_origin)
     return scenario
+
+
+def _link(radio: schema.Radio, array: PlanarArray) -> Link:
+    if radio.link == "uplink":
+        return Uplink(power_control=radio.power_control)
+    groups = array.elements if radio.power_limit == "element" else 1
+    return Downlink(limits=PowerLimits(groups, share=1 / groups))
+
+
+def _requirements(keys: schema.Require) -> Requirements:
+    powers = (None if level is None else watts(level) for level in (keys.target_dbm, keys.protected_dbm))
+    return Requirements(keys.rate or None, *powers)
 
 
 def _parse(path: Path) -> Any:
@@ -174,7 +191,7 @@ def _tidy_keys(table: Any, origin: str) -> Any:
     for key, value in table.items():
         name = re.sub(r"[\s()\[\]_-]+", "_", str(key).lower()).strip("_")
         require(name not in tidy, f"{origin}: the key '{key}' appears twice, in different spellings; keep one")
-        is_choice = name in ("pattern", "polarization", "link") and isinstance(value, str)
+        is_choice = name in ("pattern", "polarization", "link", "power_limit") and isinstance(value, str)
         tidy[name] = value.strip().lower() if is_choice else _tidy_keys(value, origin)
     return tidy
 

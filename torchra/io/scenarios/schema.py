@@ -7,6 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from torchra.errors import InputError, suggestion
 from torchra.io.limits import MAX_DROPS, MAX_PANELS, MAX_SUBCARRIERS
+from torchra.model.roles import Role
 
 MAX_COORDINATE_M = 1e9
 
@@ -50,6 +51,7 @@ class Radio(Section):
     noise_dbm: Level = -80
     link: Literal["downlink", "uplink"] = "downlink"
     power_control: bool = True
+    power_limit: Literal["site", "element"] = "site"
     bandwidth_mhz: Number | None = Field(None, gt=0)
     subcarriers: Count | None = Field(None, ge=1, le=MAX_SUBCARRIERS)
 
@@ -59,6 +61,10 @@ class Radio(Section):
             raise ValueError("a band needs both bandwidth_mhz and subcarriers; add the missing one")
         if self.link == "downlink" and not self.power_control:
             raise ValueError('power_control = false belongs to link = "uplink"; for equal powers, choose a precoder')
+        if self.link == "uplink" and self.power_limit == "element":
+            raise ValueError(
+                'power_limit = "element" needs the downlink; in the uplink each user has a limit. Remove it'
+            )
         return self
 
     @field_validator("frequency_ghz")
@@ -137,6 +143,7 @@ class Array(Section):
 class Drop(Section):
     users_m: Points = Field(min_length=1)
     weights: Amounts = None
+    roles: Annotated[list[Role] | None, BeforeValidator(_listed)] = None
     clusters_m: Points = []
     rcs_m2: Amounts = None
     phases_rad: list[list[Annotated[Number, Field(ge=-1e9, le=1e9)]]] | None = None
@@ -146,6 +153,8 @@ class Drop(Section):
         users, clusters = len(self.users_m), len(self.clusters_m)
         if self.weights is not None and len(self.weights) != users:
             raise ValueError(f"weights has {len(self.weights)} values for {users} users; give one for each")
+        if self.roles is not None and len(self.roles) != users:
+            raise ValueError(f"roles has {len(self.roles)} values for {users} points of users_m; give one for each")
         if self.rcs_m2 is not None and len(self.rcs_m2) != clusters:
             raise ValueError(f"rcs_m2 has {len(self.rcs_m2)} values for {clusters} clusters; give one for each")
         if self.phases_rad is not None and [len(row) for row in self.phases_rad] != [users] * clusters:
@@ -156,12 +165,21 @@ class Drop(Section):
 class Random(Section):
     drops: Count = Field(48, ge=1)
     users: Count = Field(6, ge=1)
+    eavesdroppers: Count = Field(0, ge=0)
+    targets: Count = Field(0, ge=0)
+    protected: Count = Field(0, ge=0)
     radius_m: Coordinate = Field(100, gt=0)
     user_height_m: Coordinate = 1.5
     clusters: Count = Field(3, ge=0)
     rcs_m2: Number = Field(10, ge=0, le=1e12)
     seed: Count = Field(0, ge=0)
     sector_deg: Number = Field(180, gt=0, le=360)
+
+
+class Require(Section):
+    rate: Number | None = Field(None, ge=0, le=100)
+    target_dbm: Level | None = None
+    protected_dbm: Level | None = None
 
 
 class File(Section):
@@ -181,6 +199,7 @@ class OwnChannel(Section):
 class Document(Section):
     radio: Radio = Radio()
     array: Array = Array()
+    require: Require = Require()
     drops: Annotated[list[Drop] | None, BeforeValidator(_listed)] = Field(None, min_length=1)
     random: Random | None = None
     users: File | None = None
@@ -201,6 +220,7 @@ class Document(Section):
 SECTIONS: dict[str, type[Section]] = {
     "radio": Radio,
     "array": Array,
+    "require": Require,
     "drops": Drop,
     "random": Random,
     "users": File,

@@ -52,6 +52,8 @@ def _column_name(cell: str) -> tuple[str, str] | None:
         return (name, rest) if bracketed or rest in _UNITS or rest in (*_GEOGRAPHIC, "°") else None
     if name in ("drop", "drops", "dropid") and rest in ("", "id", "no", "nr", "number", "index"):
         return "drop", ""
+    if name in ("role", "roles") and not rest:
+        return "role", ""
     is_weight = name in ("weight", "weights") and (not rest or cell.rstrip().endswith((")", "]")))
     return ("weight", "") if is_weight else None
 

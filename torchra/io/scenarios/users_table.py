@@ -3,29 +3,33 @@
 import csv
 import io
 import itertools
+import sys
 import warnings
 from array import array as packed
 from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import MAX_TABLE_BYTES, check_size
+from torchra.io.scenarios.role_names import names_a_role, role_code
 from torchra.io.scenarios.schema import MAX_COORDINATE_M
 from torchra.io.scenarios.table_header import find_columns, find_header, is_insite, time_columns
 from torchra.io.scenarios.table_numbers import NumberReader
 from torchra.io.text import read_text
 from torchra.model.channels.propagation import PointSources
+from torchra.model.roles import ROLES
 
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "mean", "average"}
 _Rows = Iterator[tuple[int, list[str]]]
 
 
 def read_users(path: Path, elements: int) -> PointSources:
-    """Drops, in the order in which they first appear, from the columns x, y, z and the optional drop and weight."""
+    """Drops, in the order of their first rows, from the columns x, y, z and the optional drop, weight and role."""
     text = read_text(path, MAX_TABLE_BYTES)
     header_line, delimiter, header = find_header(text, path)
     columns = find_columns(header, f"{path}: line {header_line}")
@@ -36,6 +40,7 @@ def read_users(path: Path, elements: int) -> PointSources:
     time_places = time_columns(header)
     first_times: dict[tuple[int, str], str] = {}
     merged: set[int] = set()
+    role_cells: list[tuple[int, int, str]] = []
     for line, cells in _aligned(_rows(text, delimiter, header_line, header, path), header, delimiter, path):
         where = f"{path}: line {line}"
         if not _TOTALS.isdisjoint(cell.strip(" :").casefold() for cell in cells):
@@ -44,8 +49,14 @@ def read_users(path: Path, elements: int) -> PointSources:
             bool(labels) or any(letter.isdigit() for name in "xyz" for letter in cells[columns[name][0]]),
             f"{where} has no number under x, y or z; remove it, and if it gives units, put them in the header: x (m)",
         )
+        role = cells[columns["role"][0]] if "role" in columns else ""
+        if role:
+            role_cells.append((len(drop_of), line, sys.intern(role)))
         for name in ("x", "y", "z", "weight"):
             place, factor = columns.get(name, (None, 1.0))
+            # Only a user needs a weight.
+            if name == "weight" and place is not None and not cells[place].strip() and _is_listener(role):
+                place = None
             value = 1.0 if place is None else numbers.read(cells[place], line, name) * factor
             if name == "weight" and not 0 <= value <= 1e12:
                 raise InputError(f"{where}: weight {value:g} must be from 0 to 1e12")
@@ -67,7 +78,24 @@ def read_users(path: Path, elements: int) -> PointSources:
             InputWarning,
             stacklevel=2,
         )
-    return _pad(np.frombuffer(values).reshape(-1, 4), np.frombuffer(drop_of, np.int64), elements, path)
+    roles = _roles(role_cells, len(drop_of), path)
+    return _pad(np.frombuffer(values).reshape(-1, 4), roles, np.frombuffer(drop_of, np.int64), elements, path)
+
+
+def _is_listener(role: str) -> bool:
+    return names_a_role(role) and role_code(role, "") != 0
+
+
+def _roles(cells: list[tuple[int, int, str]], count: int, path: Path) -> np.ndarray:
+    """The codes (count,), from the row, line and text of each cell that is filled in."""
+    codes = np.zeros(count, np.int64)
+    if cells and not any(names_a_role(text) for _, _, text in cells):
+        message = f"{path}: the column 'role' is not used, since it holds none of {', '.join(ROLES)}"
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return codes
+    for row, line, text in cells:
+        codes[row] = role_code(text, f"{path}: line {line}")
+    return codes
 
 
 def _rows(text: str, delimiter: str, header_line: int, header: list[str], path: Path) -> _Rows:
@@ -129,7 +157,7 @@ def _label(cell: str) -> str:
         return " ".join(cell.split()).casefold()
 
 
-def _pad(rows: np.ndarray, drop_of: np.ndarray, elements: int, path: Path) -> PointSources:
+def _pad(rows: np.ndarray, roles: np.ndarray, drop_of: np.ndarray, elements: int, path: Path) -> PointSources:
     counts = np.bincount(drop_of)
     drops = len(counts)
     users = int(counts.max())
@@ -142,4 +170,7 @@ def _pad(rows: np.ndarray, drop_of: np.ndarray, elements: int, path: Path) -> Po
     weights = np.zeros((drops, users))
     weights[drop, user] = rows[order, 3]
     no_clusters = np.zeros((drops, 0, 3)), np.zeros((drops, 0)), np.zeros((drops, 0, users))
-    return PointSources(*map(torch.from_numpy, (positions, weights, *no_clusters)))  # type: ignore[arg-type]
+    codes = np.zeros((drops, users), np.int64)
+    codes[drop, user] = roles[order]
+    tensors: list[Any] = list(map(torch.from_numpy, (positions, weights, *no_clusters)))
+    return PointSources(*tensors).with_roles(torch.from_numpy(codes))

@@ -1,7 +1,7 @@
 """Drops of users, and the rays that reach them: from point sources or from traced plane waves."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from torchra.manifolds.vectors import reverse_axes, sqrt_or_zero, unit
 from torchra.model.antennas.array import SPEED_OF_LIGHT, PlanarArray
 from torchra.model.beamforming.downlink import squared_magnitude
 from torchra.model.channels.band import Band
+from torchra.model.roles import PADDING, has_role
 from torchra.model.trees import converted, map_tensors
 
 # Pooled paths are summed by a dense matrix, which costs more than it saves beyond this many users.
@@ -105,15 +106,17 @@ def _over_band(gain: Tensor, length: Tensor, array: PlanarArray, band: Band) -> 
 
 @dataclass(frozen=True, eq=False)
 class Drops:
-    """D drops of up to K users, in float64 on the CPU.
+    """D drops of up to K receivers, in float64 on the CPU.
 
     Attributes:
         users: (D, K, 3) positions in metres; NaN pads a drop with fewer users.
-        weights: (D, K); 0 for padding.
+        weights: (D, K); 0 for padding, and for receivers that are not users.
+        given_roles: (D, K) codes of `ROLES`; None if all receivers are users.
     """
 
     users: Tensor
     weights: Tensor
+    given_roles: Tensor | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.users)
@@ -128,9 +131,27 @@ class Drops:
         """(D, K), False for padding."""
         return self.users[..., 0].isfinite()
 
+    @property
+    def roles(self) -> Tensor:
+        """(D, K) codes of `ROLES`, or `PADDING`."""
+        return torch.where(self.present, 0 if self.given_roles is None else self.given_roles, PADDING)
+
+    @property
+    def is_user(self) -> Tensor:
+        return has_role(self.roles, "user")
+
+    def with_roles(self, codes: Tensor) -> Self:
+        """The same drops with the roles `codes` (D, K), where only users keep their weights."""
+        codes = codes * self.present
+        return replace(self, weights=self.weights * (codes == 0), given_roles=codes) if codes.any() else self
+
     def user_directions(self, array: PlanarArray) -> Tensor:
         """(D, K, 3) unit vectors from the array's centre; zero for padding."""
         return unit((self.users - array.centre).nan_to_num(0.0))
+
+    def front_directions(self, array: PlanarArray) -> Tensor:
+        """The same, and zero also for receivers that are not users, since those may be behind the array."""
+        return self.user_directions(array) * self.is_user.unsqueeze(-1)
 
     @property
     def ray_count(self) -> int:

@@ -98,7 +98,7 @@ class Pose(Variable):
 
     def constraints(self, batch: "Batch", value: Tensor) -> Tensor | None:
         if self.visibility:
-            return -front_cosines(value, batch.user_directions)
+            return -front_cosines(value, batch.front_directions)
         overlaps = panel_overlaps(batch.array, value)
         return overlaps if overlaps.shape[-1] else None
 
@@ -107,7 +107,7 @@ class Pose(Variable):
         value = self._within_limits(value)
         if not self.visibility:
             return super().project(batch, value)
-        directions = batch.user_directions.reshape(len(value), -1, 3)
+        directions = batch.front_directions.reshape(len(value), -1, 3)
         pose, found = nearest_visible_pose(value, directions)
         _require_visible(batch, found, "no pose", "remove some users, raise the array")
         if isinstance(self.manifold, MountedPoses):
