@@ -7,6 +7,7 @@ import threading
 import pytest
 import torch
 from support import oracle
+from support.solving import backward_steps
 from support.stages import problem_of, stage_of
 from torch.testing import assert_close
 
@@ -83,7 +84,7 @@ def assert_same_channel(scenario, dtype=torch.float64, tolerance=1e-8, geometry=
     geometry = geometry or {name: x[0] for name, x in plain.sample(1, informed=False).items() if name in plain.moving}
     batches = plain.batch, first_order(compiled.batch.to(dtype))
     expected, found = (channel_and_gradients(b.with_pattern(pattern) if pattern else b, geometry) for b in batches)
-    assert "RaySum" in found[0].grad_fn.name()
+    assert "RaySum" in backward_steps(found[0])
     for one, other in zip(found, expected, strict=True):
         scale = max(other.abs().max().item(), expected[0].abs().max().item())
         assert_close(one.to(other.dtype), other, rtol=0, atol=tolerance * scale)

@@ -7,6 +7,7 @@ import torch
 from scipy.integrate import quad
 from scipy.spatial.transform import Rotation
 from support import oracle
+from support.solving import backward_steps
 from torch.testing import assert_close
 
 import torchra
@@ -66,8 +67,9 @@ def test_gradients_match_autograd_and_finite_differences(make, keys):
 def test_the_analytic_gradient_runs_on_request():
     batch = oracle.scenario().batch()
     design = Design.unmoved(batch)
-    assert "Analytic" in batch.rates(design.pose, design.boresights, design.beamformers, analytic=True).grad_fn.name()
-    assert "Analytic" in batch.channel(design.pose, design.boresights, analytic=True).grad_fn.name()
+    rates = batch.rates(design.pose, design.boresights, design.beamformers, analytic=True)
+    assert "AnalyticRates" in backward_steps(rates)
+    assert "AnalyticChannel" in backward_steps(batch.channel(design.pose, design.boresights, analytic=True))
 
 
 @pytest.mark.parametrize("p", [0, 0.5, 4, 12, 7.3])
