@@ -150,6 +150,7 @@ def three_threads():
 @pytest.mark.parametrize("chunk_drops", [None, 1])
 def test_the_number_of_threads_changes_no_number(chunk_drops, monkeypatch, request):
     monkeypatch.setattr(compilation, "_LEAST_WORK_PER_THREAD", 1)
+    monkeypatch.setattr("torchra.methods.monitor._ASKING_SECONDS", float("inf"))
 
     def solve():
         seen = []
