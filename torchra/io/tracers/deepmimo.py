@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -71,6 +71,7 @@ def from_deepmimo(
     covered_only: bool = False,
     overrides: Mapping[str, Any] | None = None,
     save_as: str | os.PathLike[str] | None = None,
+    roles: Sequence[str] | None = None,
 ) -> Scenario:
     """Returns the `Scenario` of a DeepMIMO dataset.
 
@@ -87,6 +88,7 @@ def from_deepmimo(
         covered_only: As in `from_sionna`.
         overrides: As in `from_sionna`.
         save_as: As in `from_sionna`.
+        roles: As in `from_sionna`.
     """
     dataset = _one_pair(dataset)
     matrices, parameters = _read(dataset)
@@ -141,7 +143,7 @@ def from_deepmimo(
     # Delays that are missing, or all 0, would give a flat band in silence.
     if not (np.isfinite(delay[gain != 0]).all() and delay[gain != 0].any()):
         receivers = receivers._replace(delay=None)
-    return to_scenario(receivers, _ORIGIN, groups, seed, covered_only, overrides, save_as)
+    return to_scenario(receivers, _ORIGIN, groups, seed, covered_only, overrides, save_as, roles)
 
 
 def _one_pair(dataset: Any) -> Any:

@@ -67,6 +67,7 @@ def to_scenario(
     covered_only: bool,
     overrides: Mapping[str, Any] | None,
     save_as: str | os.PathLike[str] | None,
+    roles: Sequence[str] | None,
 ) -> Scenario:
     gains = {"gain": receivers.gain} | ({} if receivers.gain_h is None else {"gain_h": receivers.gain_h})
     used = np.logical_or.reduce([gain != 0 for gain in gains.values()])
@@ -83,6 +84,9 @@ def to_scenario(
         del arrays["delay_s"]
     arrays["users_m"] = np.where(rows >= 0, receivers.positions[numbers], np.nan)
     arrays |= {"array_m": receivers.array_position, "frequency_hz": np.array(receivers.frequency)}
+    if roles is not None:
+        require(np.shape(roles) == (len(used),), f"{origin}: roles needs one name for each of {len(used):,} receivers")
+        arrays["roles"] = np.asarray(roles)[numbers]
     trace = make_trace(arrays, origin)
     scenario = build_scenario({}, origin, Path(), overrides, None, trace)
     power_dbm = 10 * math.log10(scenario.power) + 30

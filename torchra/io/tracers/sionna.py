@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,6 +31,7 @@ def from_sionna(
     covered_only: bool = False,
     overrides: Mapping[str, Any] | None = None,
     save_as: str | os.PathLike[str] | None = None,
+    roles: Sequence[str] | None = None,
 ) -> Scenario:
     """Returns the `Scenario` of paths that Sionna RT has traced.
 
@@ -45,6 +46,7 @@ def from_sionna(
         covered_only: Whether to leave out receivers that have no path.
         overrides: Scenario keys, such as `{"array.polarization": "vertical"}`.
         save_as: A new `.npz` paths file to which the drops are also written.
+        roles: For each receiver, "user", "eavesdropper", "target" or "protected". By default all are users.
     """
     require(
         hasattr(paths, "theta_t") and hasattr(scene, "transmitters"),
@@ -104,7 +106,7 @@ def from_sionna(
     links = replace(links, slack=links.slack + np.linalg.norm(from_element) * _scalar(scene.wavelength))
     isotropic = _is_isotropic(paths.rx_array)
     check_lines_of_sight(links, _ORIGIN, _CURES, isotropic=isotropic, copolarized=polarizations == 2)
-    return to_scenario(receivers, _ORIGIN, groups, seed, covered_only, overrides, save_as)
+    return to_scenario(receivers, _ORIGIN, groups, seed, covered_only, overrides, save_as, roles)
 
 
 def _scalar(value: Any) -> float:
