@@ -1,9 +1,35 @@
-"""Confidence intervals over drops."""
+"""Means and confidence intervals over drops."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import stdtrit
+
+NO_DROPS = "none"
+
+
+def mean(values: np.ndarray) -> float | None:
+    """None if there are no `values`, as when no drop meets the requirements."""
+    return float(values.mean()) if len(values) else None
+
+
+def shown_mean(values: np.ndarray) -> str:
+    return f"{values.mean():.2f}" if len(values) else NO_DROPS
+
+
+def shown_share(mask: np.ndarray) -> str:
+    """Such as "11 of 12 (92%)"."""
+    return f"{mask.sum():,} of {len(mask):,} ({mask.mean():.0%})"
+
+
+def paired_drops(feasible: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """For each run, the drops (D,) that enter its means: those that are `feasible` in all runs.
+
+    A run that solved no drop has no means, and does not take those of the others with it.
+    """
+    common = np.logical_and.reduce([mask | ~mask.any() for mask in feasible])
+    return [common & mask for mask in feasible]
 
 
 def half_width(values: np.ndarray) -> float | None:
@@ -15,6 +41,8 @@ def half_width(values: np.ndarray) -> float | None:
 
 def with_interval(values: np.ndarray, sign: str = "") -> str:
     """The mean of `values` (D,) and its 95% interval, such as "34.39 ± 1.12". Small values get more decimals."""
+    if len(values) == 0:
+        return NO_DROPS
     half = half_width(values)
     size = float(np.abs(values).mean())
     style = ".2f" if size >= 0.1 or size == 0 else ".2g" if sign else ".3g"
