@@ -9,6 +9,7 @@ from .experiments.evaluate import evaluate as evaluate
 from .experiments.solve import solve as solve
 from .experiments.sweep import sweep as sweep
 from .formulations.formulation import Formulation as Formulation
+from .formulations.general import GeneralFormulation as GeneralFormulation
 from .io.scenarios.scenario import load_scenario as load_scenario
 from .methods.beamform import beamform as beamform
 from .methods.method import Method as Method

@@ -9,7 +9,7 @@ from torchra.errors import InputError, require_choice, suggestion
 
 MethodName = Literal["search", "ao", "adam", "two-user", "pso", "random"]
 Scheme = Literal["joint", "pose", "boresight", "fixed", "isotropic"]
-ObjectiveName = Literal["wsr", "proportional", "max-min", "capacity"]
+ObjectiveName = Literal["wsr", "proportional", "max-min", "capacity", "secrecy", "least-power"]
 PrecoderName = Literal["optimal", "zf", "rzf", "mrt"]
 Backend = Literal["auto", "torch", "compiled"]
 Precision = Literal["float64", "float32"]

@@ -33,7 +33,7 @@ def lane_loss(loss: RowLoss) -> LaneLoss:
     if rates is None or not channel_has_kernel(batch) or not is_faster_than_torch(rows, *batch.channel_shape[-2:]):
         return _AutogradLoss(loss)
     goal = rates.accepted_goal(loss.formulation, batch)
-    if goal is None:
+    if goal is None or loss.formulation.has_constraints(batch):
         return _AutogradLoss(loss)
     in_lanes = _KernelLoss(loss, rates, goal)
     in_angles = [place for place, variable in enumerate(loss.variables.values()) if has_angles(variable)]

@@ -69,7 +69,8 @@ OwnFormulation = Annotated[
 Objective = Annotated[
     ObjectiveName,
     typer.Option(
-        help="What to maximize: the weighted sum rate, the sum of log rates, the lowest rate, or the sum capacity."
+        help="What to optimize: the weighted sum rate, the sum of log rates, the lowest rate, the sum capacity, the "
+        "secrecy rate, or the least power that meets the scenario's requirements."
     ),
 ]
 Precoder = Annotated[

@@ -9,7 +9,7 @@ from typing import Self
 
 from torch import Tensor
 
-from torchra.errors import InputError
+from torchra.errors import InputError, require
 from torchra.formulations.formulation import Formulation
 from torchra.formulations.powers import CountedFullPowers, SumPower, powers_of
 from torchra.formulations.sum_rate import SumRate
@@ -26,6 +26,11 @@ from torchra.model.scenario import Scenario
 
 
 def capacity(scenario: Scenario) -> Formulation:
+    require(
+        not scenario.requirements and scenario.link.limits.groups == 1,
+        'the objective capacity takes no [require] and no power_limit = "element", since its order of users is best '
+        "only without them; remove them, or use wsr",
+    )
     if not isinstance(link := scenario.link, Uplink):
         return DirtyPaper(SumPower())
     # More power never lowers the sum of the rates, so only its spread over a band is left to choose.

@@ -10,8 +10,11 @@ from torchra.formulations.capacity import capacity
 from torchra.formulations.dual import Dual
 from torchra.formulations.fixed_precoder import FixedPrecoder, equal_powers
 from torchra.formulations.formulation import Formulation
+from torchra.formulations.least_power import least_power
 from torchra.formulations.max_min import MaxMin
 from torchra.formulations.powers import Powers, SumPower, powers_of
+from torchra.formulations.rate_utility import RateUtility
+from torchra.formulations.secrecy import secrecy
 from torchra.formulations.sum_rate import DownlinkSumRate, SumRate
 from torchra.model.beamforming.objectives import LOG_RATE_LABEL, custom_objective, proportional_fairness
 from torchra.model.scenario import Scenario
@@ -37,22 +40,28 @@ def choose_formulation(
         )
         return formulation
     require(not isinstance(objective, Formulation), "that objective is a Formulation; pass it as formulation=")
-    if objective == "capacity":
-        require(precoder == "optimal", "the objective capacity has its own precoder; leave out precoder, or use wsr")
-        return capacity(scenario)
-    if precoder == "optimal":
-        return _linear(objective, powers_of(scenario.link), scenario)
-    return FixedPrecoder(precoder, _linear(objective, equal_powers(scenario.link), scenario))
+    if objective in ("capacity", "secrecy", "least-power"):
+        require(
+            precoder == "optimal", f"the objective {objective} has its own precoder; leave out precoder, or use wsr"
+        )
+        return {"capacity": capacity, "secrecy": secrecy, "least-power": least_power}[str(objective)](scenario)
+    if precoder != "optimal":
+        require(
+            scenario.link.limits.groups == 1,
+            f'precoder {precoder} knows only one power limit; leave it out, or remove power_limit = "element"',
+        )
+        return FixedPrecoder(precoder, _linear(objective, equal_powers(scenario.link), scenario, False))
+    if scenario.requirements or scenario.link.limits.groups > 1:
+        return RateUtility(_linear(objective, powers_of(scenario.link), scenario, False))
+    return _linear(objective, powers_of(scenario.link), scenario, not scenario.band.axis)
 
 
-def _linear(objective: str | Callable[..., Tensor], powers: Powers, scenario: Scenario) -> Dual:
+def _linear(objective: str | Callable[..., Tensor], powers: Powers, scenario: Scenario, can_balance: bool) -> Dual:
     if callable(objective):
         return Dual(custom_objective(objective, scenario.users), Formulation.label, powers)
     require_choice("objective", objective, OBJECTIVES)
     if objective == "wsr":
         return DownlinkSumRate() if isinstance(powers, SumPower) else SumRate(powers)
-    return (
-        MaxMin(powers, not scenario.band.axis)
-        if objective == "max-min"
-        else Dual(proportional_fairness, LOG_RATE_LABEL, powers)
-    )
+    if objective == "max-min":
+        return MaxMin(powers, can_balance)
+    return Dual(proportional_fairness, LOG_RATE_LABEL, powers)

@@ -1,15 +1,18 @@
 """The seam for formulations."""
 
+import functools
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchra.errors import InputError
+from torchra.formulations.requirements import largest_miss, stacked_constraints
 from torchra.model.batch import Batch, link_rates
 from torchra.model.geometry.variable import Values, Variable
+from torchra.model.signals import Signals
 from torchra.model.solution import WSR_LABEL
 from torchra.user_code import object_name
 
@@ -22,6 +25,7 @@ class Formulation:
 
     Attributes:
         label: The name and unit of `objective`, for tables and plots.
+        less_is_better: Whether `objective` is a cost, such as a power. Methods ascend `value` in either case.
         needs_every_user: Whether a user at rate 0 ruins the value. If so, many starts serve all users.
         passes: How many times as many passes `search` takes as for the weighted sum rate.
         extra_rounds: How many rounds to add at the end, for a value that `smoothed` sharpens slowly.
@@ -31,6 +35,7 @@ class Formulation:
     """
 
     label = "Objective"
+    less_is_better = False
     needs_every_user = True
     passes = 2.0
     extra_rounds = 0
@@ -60,11 +65,34 @@ class Formulation:
         return link_rates(batch, channel, beamformers)
 
     def objective(self, batch: Batch, rates: Tensor, design: Mapping[str, Tensor]) -> Tensor:
-        """(D,): the result that is reported, of which more is better; by default the weighted sum rate.
+        """(D,): the result that is reported, by default the weighted sum rate.
 
         Every method is judged by it. Here `design` has the geometry, the inner variables and "beamformers".
         """
         return batch.wsr(rates)
+
+    def constraints(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor | None:
+        """(D, C) differentiable numbers that must be 0 or less, each as a share of its bound; None if there are none.
+
+        `design` is as for `objective`. The scenario's `[require]` holds as well, and needs no mention here.
+        """
+        return None
+
+    def has_constraints(self, batch: Batch) -> bool:
+        """Whether it has `constraints`, or the scenario has requirements."""
+        return bool(batch.requirements) or overrides_constraints(self, Formulation)
+
+    def value_and_constraints(
+        self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """`value`, and the constraints (D, C) that methods must keep. By default they follow from `beamformers`."""
+        whole = {**design, "beamformers": self.beamformers(batch, channel, design)}
+        rates = design_rates(self, batch, channel, whole)
+        return self.value(batch, channel, design), design_constraints(self, Signals(batch, channel, whole), rates)
+
+    def start_weights(self, batch: Batch) -> Tensor:
+        """(D, K): the weights by which starts choose whom to aim at, and whom to serve."""
+        return batch.weights
 
     def measure(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The rates and the objective of an iterate, for its curves. The objective has the gradient of `value`."""
@@ -75,7 +103,7 @@ class Formulation:
         if not channel.requires_grad:
             return user_rates, reached
         value = self.value(batch, channel, design)
-        return user_rates, reached + (value - value.detach())
+        return user_rates, reached + direction(self) * (value - value.detach())
 
     def for_batch(self, batch: Batch) -> Self:
         """The formulation to use on a chunk of drops, for one that adapts to them."""
@@ -112,7 +140,39 @@ def rate_beamformers(
 
 def design_rates(formulation: Formulation, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
     more = {"design": design} if "design" in inspect.signature(formulation.rates).parameters else {}
-    return formulation.rates(batch, channel, design["beamformers"], **more)
+    return formulation.rates(batch, channel, design["beamformers"], **more) * batch.has_role("user")
+
+
+def design_constraints(formulation: Formulation, signals: Signals, rates: Tensor) -> Tensor:
+    """(D, C) for a design that has "beamformers" and these `rates`."""
+    if not overrides_constraints(formulation, Formulation):
+        return stacked_constraints(signals, rates, None)
+    return stacked_constraints(signals, rates, formulation.constraints(signals.batch, signals.channel, signals.design))
+
+
+def overrides_constraints(formulation: Formulation, base: type[Formulation]) -> bool:
+    """A subclass may also use that name for something else, which takes other arguments."""
+    method = getattr(type(formulation), "constraints", None)
+    return method is not base.constraints and inspect.isfunction(method) and _takes_a_design(method)
+
+
+@functools.cache
+def _takes_a_design(method: Callable[..., object]) -> bool:
+    try:
+        inspect.signature(method).bind("self", "batch", "channel", "design")
+    except TypeError:
+        return False
+    return True
+
+
+def design_miss(formulation: Formulation, signals: Signals, rates: Tensor) -> Tensor:
+    """(D,): the largest of those, or 0."""
+    return largest_miss(design_constraints(formulation, signals, rates))
+
+
+def direction(formulation: Formulation) -> int:
+    """The factor that makes more of its objective better."""
+    return -1 if formulation.less_is_better else 1
 
 
 def objective_label(formulation: Formulation) -> str:

@@ -40,9 +40,9 @@ class MaxMin(Dual):
     weighs_tiny_rates = False
     passes = 1.5
 
-    def __init__(self, powers: Powers, narrowband: bool) -> None:
-        # On a band no exact method is known for the powers, so they stay as the ascent left them.
-        self._balances = powers.adjustable and narrowband
+    def __init__(self, powers: Powers, can_balance: bool) -> None:
+        # No exact method is known for a band or for requirements, so there the powers stay as the ascent left them.
+        self._balances = powers.adjustable and can_balance
         self._sharpness = _SHARPNESS if self._balances else _SHARPNESS_IF_UNBALANCED
         self.extra_rounds = len(self._sharpness) - len(_SHARPNESS)
         super().__init__(

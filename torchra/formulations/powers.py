@@ -40,7 +40,7 @@ def powers_of(link: Link) -> Powers:
     return SumPower()
 
 
-class _Amplitudes(Variable):
+class Amplitudes(Variable):
     def unmoved(self, batch: Batch) -> Tensor:
         return self._scaled((batch.weights > 0).to(batch.weights))
 
@@ -59,7 +59,7 @@ class _Amplitudes(Variable):
         return amplitudes.unsqueeze(-2).expand(*by_user.shape[:-1], *self.shape) / math.sqrt(self.shape[0])
 
 
-class _Spectra(Variable):
+class Spectra(Variable):
     def sample(self, starts: Starts) -> Tensor:
         return self.unmoved(starts.batch).expand(starts.count, -1, -1, -1)
 
@@ -70,7 +70,7 @@ class SumPower:
     adjustable = True
 
     def variables(self, batch: Batch) -> list[Variable]:
-        return [_Amplitudes("amplitudes", torch.ones(batch.channel_shape[1:-1], device="cpu"))]
+        return [Amplitudes("amplitudes", torch.ones(batch.channel_shape[1:-1], device="cpu"))]
 
     def amplitudes(self, batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
         return unit(design["amplitudes"].flatten(1)).view_as(design["amplitudes"])
@@ -85,11 +85,9 @@ class UserPowers:
     adjustable = True
 
     def variables(self, batch: Batch) -> list[Variable]:
-        found: list[Variable] = [
-            _Amplitudes("amplitudes", torch.ones(batch.weights.shape[1], device="cpu"), Box(-1, 1))
-        ]
+        found: list[Variable] = [Amplitudes("amplitudes", torch.ones(batch.weights.shape[1], device="cpu"), Box(-1, 1))]
         even = torch.full(batch.channel_shape[1:-1], batch.band.subcarriers**-0.5, device="cpu")
-        return [*found, _Spectra("spectra", even)] if batch.band.axis else found
+        return [*found, Spectra("spectra", even)] if batch.band.axis else found
 
     def amplitudes(self, batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
         amplitudes = design["amplitudes"] * (batch.weights > 0)

@@ -15,7 +15,7 @@ from torchra.user_code import object_name
 
 # Words that schemes, designs and run files already use.
 _RESERVED = frozenset(
-    "analytic beamformers boresight boresights fixed geometry hidden isotropic joint left_out log_rate_sum "  # noqa: SIM905
+    "analytic beamformers boresight boresights feasible fixed geometry hidden isotropic joint left_out log_rate_sum "  # noqa: SIM905
     "objective pose powers present rates stop_reasons wsr".split()
 )
 
