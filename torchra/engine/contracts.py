@@ -1,7 +1,7 @@
 """Trying a user's channel, variables and formulation against their contracts."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchra.engine.effects import check_effects
 from torchra.errors import InputError, InputWarning, require
-from torchra.formulations.formulation import design_rates
+from torchra.formulations.formulation import Formulation, design_rates, overrides_constraints
 from torchra.methods.problem import Problem
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.channel import described
@@ -22,6 +22,7 @@ _DESIGNS = 5
 # Of the central differences, in step scales, and the relative error that they may show.
 _STEP, _GRADIENT_ERROR = 1e-5, 1e-2
 _SAME = 1e-4
+_SMALLEST_CONSTRAINT = 1e-3
 
 Function = Callable[[Batch, Values], Tensor]
 
@@ -47,13 +48,22 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
     def value(batch: Batch, design: Values) -> Tensor:
         return _shaped(formulation.value(batch, batch.channel_of(design), design), (len(batch),), f"value of {owner}")
 
+    def constraints(batch: Batch, design: Values) -> Tensor:
+        return formulation.value_and_constraints(batch, batch.channel_of(design), design)[1]
+
     require(bool(batch.channel_of(design).isfinite().all()), f"{channel_owner} gives NaN or infinity")
     _check_rows(Batch.channel_of, batch, design, channel_owner)
     _check_rows(value, batch, design, f"value of {owner}")
     _check_results(problem, owner)
+    _check_constraints(formulation, constraints, batch, design, owner)
     check_effects(problem, batch, design)
     geometry = {name: problem.variables[name] for name in problem.moving}
-    for function, variables, whose in ((Batch.channel_of, geometry, channel_owner), (value, problem.variables, owner)):
+    functions: list[tuple[Function, Mapping[str, Variable], str]]
+    functions = [(Batch.channel_of, geometry, channel_owner), (value, problem.variables, owner)]
+    if formulation.has_constraints(batch):
+        _check_rows(constraints, batch, design, f"a requirement of {owner}")
+        functions.append((constraints, problem.variables, f"the requirements of {owner}"))
+    for function, variables, whose in functions:
         for variable in variables.values():
             if fault := _gradient_fault(function, batch, design, variable):
                 message = f"the gradient of {whose} by {variable.name} {fault}"
@@ -170,6 +180,24 @@ def _check_results(problem: Problem, owner: str) -> None:
         _shaped(formulation.objective(batch, rates, final), (len(batch),), f"the objective of {owner}")
     except KeyError as error:
         raise InputError(f"the objective of {owner} reads {error}, but gets only {', '.join(final)}") from error
+
+
+def _check_constraints(formulation: Formulation, function: Function, batch: Batch, design: Values, owner: str) -> None:
+    if type(formulation).constraints is not Formulation.constraints and not overrides_constraints(
+        formulation, Formulation
+    ):
+        message = f"`constraints` of {owner} is not used; it must be a method (self, batch, channel, design)"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    if not formulation.has_constraints(batch):
+        return
+    found = function(batch, design)
+    # Idle entries are exactly -1.
+    size = torch.where(found == -1, 0, found.abs()).amax(0)
+    require(
+        not ((size > 0) & (size < _SMALLEST_CONSTRAINT)).any(),
+        f"a requirement of {owner} is below {_SMALLEST_CONSTRAINT:g} for every design, so rounding would meet it; "
+        "write it as a share of its bound, such as power / bound - 1",
+    )
 
 
 def _gradient_fault(function: Function, batch: Batch, design: Values, variable: Variable) -> str | None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputWarning, require
+from torchra.formulations.formulation import Formulation
 from torchra.methods.problem import Problem
 from torchra.model.antennas.patterns import CosinePattern
 from torchra.model.batch import Batch, channel_model
@@ -32,7 +33,7 @@ def check_effects(problem: Problem, batch: Batch, design: Values) -> None:
     channel = batch.channel_of(design)
     if not channel.any():
         return
-    value = formulation.value(batch, channel, design)
+    value = _outcome(formulation, batch, channel, design)
     channel_owner = f"the channel {object_name(channel_model(batch))}"
     owner = f"the formulation {object_name(formulation)}"
     for name, variable in problem.variables.items():
@@ -47,7 +48,7 @@ def check_effects(problem: Problem, batch: Batch, design: Values) -> None:
             f'{channel_owner} ignores geometry["{name}"], so its rates would not be those of the returned array; '
             f"{cure}",
         )
-        if not _same(formulation.value(batch, unmoved_channel, unmoved), value):
+        if not _same(_outcome(formulation, batch, unmoved_channel, unmoved), value):
             continue
         if name not in batch.variables:
             _warn(f"value of {owner} does not depend on its variable {name}", "use it there, or remove it")
@@ -55,6 +56,14 @@ def check_effects(problem: Problem, batch: Batch, design: Values) -> None:
             _warn(f"neither {channel_owner} nor the formulation's value depends on {name}", cure)
         elif not has_built_in_type(formulation) and _should_differ(channel, unmoved_channel, value):
             _warn(f"{name} changes the channel, but not value of {owner}", "compute that from its argument `channel`")
+
+
+def _outcome(formulation: Formulation, batch: Batch, channel: Tensor, design: Values) -> Tensor:
+    """(rows,): a number that changes with the value, or with any requirement."""
+    if not formulation.has_constraints(batch):
+        return formulation.value(batch, channel, design)
+    value, constraints = formulation.value_and_constraints(batch, channel, design)
+    return value + constraints.sum(-1)
 
 
 def _warn(fault: str, cure: str) -> None:

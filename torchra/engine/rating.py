@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputError, require
+from torchra.formulations.requirements import MET
 from torchra.methods.beamformer_fit import fit_beamformers, rate
 from torchra.methods.method import Method
 from torchra.methods.problem import Problem, read_beamformers
+from torchra.methods.restoration import restored_beamformers
 from torchra.model.arguments import as_tensor
 from torchra.model.batch import Batch
 from torchra.model.beamforming.links import stream_powers
@@ -51,6 +53,8 @@ def accepted_design(problem: Problem, result: Any, method: str) -> Values:
             problem.report({})
         design |= fit_beamformers(problem, design)
         design["beamformers"] = _within_limit(batch, design["beamformers"])
+    if problem.formulation.has_constraints(batch):
+        design["beamformers"] = restored_beamformers(batch, problem.formulation, design, _ROUNDING)
     return design | {"stop_reasons": reasons}
 
 
@@ -59,6 +63,7 @@ def rate_design(problem: Problem, design: Values) -> Values:
     batch = problem.batch
     final = {name: values.expand(len(problem), *values.shape[1:]) for name, values in design.items()}
     achieved = rate(problem, final)
+    achieved["feasible"] = achieved.pop("miss") <= MET
     finite = achieved["objective"].isfinite() & achieved["rates"].isfinite().all(-1)
     _refuse(batch, ~finite, "its rates or its objective are not finite; check any custom pattern, channel or objective")
     problem.report({**final, "powers": stream_powers(final["beamformers"])}, 1)

@@ -51,9 +51,9 @@ def _warn_of_changes(fitted: Scenario, given: Scenario) -> None:
     before, after = describe(fitted), describe(given)
     changed = [
         f"{section}.{key}"
-        for section in after
-        for key in before.get(section, {}) | after[section]
-        if before.get(section, {}).get(key) != after[section].get(key) and key not in _BAND_KEYS
+        for section in ("radio", "array", "require", *after.keys() & {"channel"})
+        for key in before.get(section, {}) | after.get(section, {})
+        if before.get(section, {}).get(key) != after.get(section, {}).get(key) and key not in _BAND_KEYS
     ]
     if changed:
         message = f"{given.origin}: it differs from the run's scenario in {', '.join(changed)}"

@@ -44,8 +44,8 @@ def solve(
         scheme: What may move: "joint" (all), "pose", "boresight", "fixed", "isotropic" (fixed, with p = 0), or a set
             of the variables' names.
         share: What has one value for all drops: "pose", "geometry" (all that moves), or a set of names.
-        objective: "wsr", "proportional", "max-min", "capacity", or a differentiable, increasing function from rates
-            (..., K) in bit/s/Hz to values (...).
+        objective: "wsr", "proportional", "max-min", "capacity", "secrecy", "least-power", or a differentiable,
+            increasing function from rates (..., K) in bit/s/Hz to values (...).
         precoder: "optimal", or "zf", "rzf" or "mrt" with equal powers. The geometry is optimized for it.
         formulation: Your own `Formulation`, in place of an objective.
         effort: Scales the work; 1 is the usual amount.

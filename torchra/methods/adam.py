@@ -15,6 +15,7 @@ from torchra.methods.beamformer_fit import better_beamformers, fit_beamformers
 from torchra.methods.feasible_fit import Fit, Solver, feasible_fit
 from torchra.methods.method import Method
 from torchra.methods.multistart.candidates import single
+from torchra.methods.multistart.lagrangian import extra_rounds
 from torchra.methods.multistart.optimize import optimize, stop_reasons
 from torchra.methods.multistart.rounds import Round, Stage, run_rounds
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy
@@ -57,7 +58,7 @@ class Adam(Method):
         return self._improve(problem, start or problem.double().aimed(geometry=self.options.start == "aimed"))
 
     def _improve(self, problem: Problem, start: Values) -> Fit:
-        rounds = [Round(1, 1)] * (1 + problem.formulation.extra_rounds)
+        rounds = [Round(1, 1)] * (1 + extra_rounds(problem))
         return run_rounds(problem, single(start), rounds, partial(TorchRound, self.options), stiffness=_STIFFNESS)
 
     def population(self, effort: float) -> float:

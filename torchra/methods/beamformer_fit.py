@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchra.formulations.formulation import rate_beamformers
+from torchra.formulations.formulation import design_miss, direction, rate_beamformers
+from torchra.formulations.requirements import feasible_first
 from torchra.methods.monitor import Monitor
 from torchra.methods.multistart.candidates import single
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
@@ -17,6 +18,7 @@ from torchra.methods.tiles import chunk_drops, map_rows
 from torchra.model.batch import Batch
 from torchra.model.chunks import even_slices
 from torchra.model.geometry.variable import Values
+from torchra.model.signals import Signals
 from torchra.optim.base import per_row
 
 
@@ -37,11 +39,13 @@ def fit_beamformers(problem: Problem, design: Values) -> Values:
 
 
 def rate(problem: Problem, design: Mapping[str, Tensor]) -> Values:
-    """The "rates" (D, K) and the "objective" (D,) of a design that has "beamformers", in float64."""
+    """The "rates" (D, K), "objective" (D,) and largest "miss" (D,) of a design that has "beamformers", in float64."""
 
     def achieved(batch: Batch, rows: Values) -> Values:
-        rates, objective = rate_beamformers(problem.formulation, batch, batch.channel_of(rows), rows)
-        return {"rates": rates, "objective": objective}
+        channel = batch.channel_of(rows)
+        rates, objective = rate_beamformers(problem.formulation, batch, channel, rows)
+        miss = design_miss(problem.formulation, Signals(batch, channel, rows), rates)
+        return {"rates": rates, "objective": objective, "miss": miss}
 
     exact = problem.double()
     whole = single(exact.initial | dict(design))
@@ -49,6 +53,11 @@ def rate(problem: Problem, design: Mapping[str, Tensor]) -> Values:
 
 
 def better_beamformers(problem: Problem, geometry: Values, one: Values, other: Values) -> Values:
-    """Whichever of two sets of "beamformers" and inner variables has the higher objective in each drop."""
-    wins = rate(problem, geometry | one)["objective"] >= rate(problem, geometry | other)["objective"]
+    """Whichever of two sets of "beamformers" and inner variables is better in each drop."""
+
+    def merit(design: Values) -> Tensor:
+        achieved = rate(problem, geometry | design)
+        return feasible_first(direction(problem.formulation) * achieved["objective"], achieved["miss"])
+
+    wins = merit(one) >= merit(other)
     return {name: torch.where(per_row(wins, x), one.get(name, x), x) for name, x in other.items()}

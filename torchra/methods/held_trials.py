@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchra.methods.problem import Problem, comparable_values
+from torchra.methods.problem import Problem
+from torchra.methods.ranking import penalized_values
 from torchra.model.geometry.projection import FEASIBLE
 from torchra.model.geometry.variable import Values
 
@@ -62,7 +63,7 @@ def _of_little_gain(problem: Problem, design: Values) -> dict[tuple[str, ...], T
     designs = [design, *(design | {name: values} for name, values in unmoved.items())]
     inner = problem.holding(unmoved).sample(_UNMOVED_SAMPLES, stream="unmoved")
     designs += [unmoved | {name: x[number] for name, x in inner.items()} for number in range(_UNMOVED_SAMPLES)]
-    values = comparable_values(problem, {name: torch.stack([one[name] for one in designs]) for name in design})
+    values = penalized_values(problem, {name: torch.stack([one[name] for one in designs]) for name in design})
     gains = ((values[0] - values[1:]) / values[0].abs()).nan_to_num(0.0).expand(-1, len(problem))
     drops: dict[tuple[str, ...], Tensor] = {(name,): gains[n] < _LITTLE_GAIN for n, name in enumerate(unmoved)}
     drops[tuple(unmoved)] = (gains[len(unmoved) :].amin(0) < _LITTLE_TOTAL_GAIN) | drops.get(tuple(unmoved), False)
@@ -74,5 +75,5 @@ def _has_little_room(problem: Problem, name: str, largest_constraint: Tensor) ->
     if not near.any():
         return near
     starts = problem.sample(_ROOM_SAMPLES, stream="room")[name]
-    room = (problem.violation({name: starts}) <= FEASIBLE).double().mean(0)
+    room = (problem.violation({name: starts}, requirements=False) <= FEASIBLE).double().mean(0)
     return near & (room < _LITTLE_ROOM)

@@ -7,16 +7,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from torchra.formulations.formulation import Formulation, rate_beamformers
+from torchra.formulations.formulation import Formulation, design_miss, direction, rate_beamformers
+from torchra.formulations.requirements import MET, largest_miss
 from torchra.methods.tiles import map_rows
 from torchra.model.batch import Batch, first_order
 from torchra.model.beamforming.downlink import pair_correlation
 from torchra.model.geometry.variable import Values
+from torchra.model.signals import Signals
 from torchra.model.solution import Observer, Progress
 from torchra.optim.frank_wolfe import cap_oracle
 
 _ASKING_SECONDS = 0.25
+# An ascent comes to its requirements from outside, so an iterate counts for the curves if it is this near.
+_NEARLY_MET = 0.1
 
 
 class Timestamp(NamedTuple):
@@ -99,13 +104,13 @@ def _measure(formulation: Formulation, steers: bool, differentiable: bool, batch
         else:
             rates, objective = formulation.measure(batch, channel, design)
         # A gradient of a scalar does not import SymPy, as one with explicit weights does.
-        total = objective.sum()
+        total = direction(formulation) * objective.sum()
     gap = torch.full_like(objective, torch.nan if steers else 0.0)
     if boresights.requires_grad and objective.requires_grad:
         (uphill,) = torch.autograd.grad(total, boresights, materialize_grads=True)
         gap = cap_oracle(batch.variables["boresights"].manifold, boresights.detach(), uphill)[1].sum(-1)
     mean, largest = map(batch.band.mean, pair_correlation(channel.detach()))
-    return {
+    measures = {
         "pose": design["pose"],
         "boresights": boresights.detach(),
         "wsr": batch.wsr(rates.detach()),
@@ -114,3 +119,13 @@ def _measure(formulation: Formulation, steers: bool, differentiable: bool, batch
         "fw_gap": gap,
         "objective": objective.detach(),
     }
+    if formulation.has_constraints(batch):
+        measures["feasible"] = _is_feasible(formulation, batch, channel.detach(), design, rates.detach())
+    return measures
+
+
+@torch.no_grad()
+def _is_feasible(formulation: Formulation, batch: Batch, channel: Tensor, design: Values, rates: Tensor) -> Tensor:
+    if "beamformers" in design:
+        return design_miss(formulation, Signals(batch, channel, design), rates) <= MET
+    return largest_miss(formulation.value_and_constraints(batch, channel, design)[1]) <= _NEARLY_MET

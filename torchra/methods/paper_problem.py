@@ -14,6 +14,8 @@ def require_paper_problem(problem: Problem, method: str) -> None:
     require(not problem.shared, f"method {method} designs each drop alone; to share, {_CURE}")
     require(problem.batch.link.name == "downlink", f"method {method} knows only the downlink; {_CURE}")
     require(not problem.batch.band.axis, f"method {method} knows only one subcarrier; {_CURE}")
+    require(not problem.batch.requirements, f"method {method} cannot meet a [require]; {_CURE}")
+    require(problem.batch.link.limits.groups == 1, f"method {method} knows only one power limit; {_CURE}")
     require(
         type(problem.formulation) is DownlinkSumRate,
         f"method {method} knows only the objective wsr, with its own beamformers; {_CURE}",

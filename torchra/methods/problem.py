@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchra.errors import InputError, require, suggestion
 from torchra.formulations.formulation import Formulation
+from torchra.formulations.requirements import largest_miss
 from torchra.methods.monitor import Monitor, Timestamp
 from torchra.methods.multistart import candidates
+from torchra.methods.restoration import restored
 from torchra.methods.sampling import draw_starts
 from torchra.methods.tiles import map_rows
 from torchra.model.arguments import as_tensor
@@ -34,7 +36,8 @@ class Problem:
         batch: The drops, in the precision that was asked for. Users with no path have the weight 0 here.
         variables: What the method may change: the moving parts of the geometry, then the formulation's own.
         shared: The names of those that have one value for all drops.
-        initial: The design in which nothing has moved. It is feasible, and also has the variables that may not move.
+        initial: The design in which nothing has moved, with the variables that may not move too. It meets the
+            constraints of the variables, but it may miss a requirement.
         effort: The factor by which to scale the work.
         seed: Fixes any random numbers.
     """
@@ -108,21 +111,23 @@ class Problem:
         formulation = formulation.for_batch(batch)
         inner = declared_variables(formulation, batch, f"the formulation {object_name(formulation)}")
         initial = {name: exact.initial[name] for name in batch.variables}
-        initial |= {name: variable.project(batch, variable.unmoved(batch)) for name, variable in inner.items()}
+        aimed_at = _for_starts(batch, formulation)
+        initial |= {name: variable.project(batch, variable.unmoved(aimed_at)) for name, variable in inner.items()}
         variables = {name: self.variables[name] for name in self.moving} | inner
         return replace(exact, formulation=formulation, variables=variables, initial=initial).to(self.dtype)
 
     def aimed(self, *, geometry: bool = True) -> Values:
-        """A feasible design that looks at the users, made without random numbers.
+        """A design that looks at the users, made without random numbers. It is as feasible as `initial`.
 
         Args:
             geometry: With False the geometry stays unmoved, and only the formulation's variables are set.
         """
         exact = self.double()
+        batch = _for_starts(exact.batch, self.formulation)
         design = dict(exact.initial)
         for name, variable in self.variables.items():
             if geometry or name not in self.moving:
-                design[name] = variable.aim(exact.batch, design)
+                design[name] = variable.aim(batch, design)
         return {name: design[name].to(self.dtype).contiguous() for name in self.variables}
 
     def sample(self, count: int, *, informed: bool = True, stream: str = "start") -> Values:
@@ -135,10 +140,12 @@ class Problem:
         """
         require(isinstance(count, int) and count >= 1, f"sample takes a whole number from 1; got {count}")
         exact = self.double()
-        everyone = (exact.batch.weights > 0).expand(count, -1, -1)
+        batch = _for_starts(exact.batch, self.formulation)
+        everyone = (batch.weights > 0).expand(count, -1, -1)
         design = candidates.single(exact.initial)
-        starts = Starts(exact.batch, everyone, everyone, design, self.shared, bool(self.moving), self.seed, stream)
-        drawn = draw_starts(starts, self.variables, self.formulation.needs_every_user, informed)
+        starts = Starts(batch, everyone, everyone, design, self.shared, bool(self.moving), self.seed, stream)
+        needs_every_user = self.formulation.needs_every_user or bool(batch.requirements.rate)
+        drawn = draw_starts(starts, self.variables, needs_every_user, informed)
         return {name: values.to(self.dtype) for name, values in drawn.items()}
 
     def channel(self, design: Mapping[str, Any]) -> Tensor:
@@ -156,17 +163,28 @@ class Problem:
 
         return self._map(value, design)
 
-    def violation(self, design: Mapping[str, Any]) -> Tensor:
-        """The largest constraint, (D,) or (S, D), such as the cosine by which a user is hidden; 0 if all hold."""
+    def violation(self, design: Mapping[str, Any], *, requirements: bool = True) -> Tensor:
+        """The largest constraint, (D,) or (S, D), such as the cosine by which a user is hidden; 0 if all hold.
+
+        Args:
+            design: One design, or S.
+            requirements: With False, only the constraints of the variables count.
+        """
 
         def violation(batch: Batch, rows: Values) -> Tensor:
             found = [variable.violation(batch, rows[name]) for name, variable in self.variables.items()]
+            if requirements and self.formulation.has_constraints(batch):
+                _, constraints = self.formulation.value_and_constraints(batch, batch.channel_of(rows), rows)
+                found.append(largest_miss(constraints).to(batch.weights))
             return torch.stack([batch.weights.new_zeros(len(batch)), *found]).amax(0)
 
         return self._map(violation, design)
 
     def project(self, design: Mapping[str, Any]) -> Values:
-        """A feasible design in float64 near one design. It has every variable; those that may not move are unmoved."""
+        """A feasible design in float64 near one design. It has every variable; those that may not move are unmoved.
+
+        Only the inner variables are moved to meet requirements. Where that is not enough, `violation` stays above 0.
+        """
         exact = self.double()
         whole = dict(exact.initial)
         for name, values in exact._read(design, single=True).items():
@@ -174,7 +192,8 @@ class Problem:
                 require(len(values) == 1 or name not in self.shared, f"{name} is shared, so it must have one row")
                 point = variable.manifold.projx(values.detach().expand_as(whole[name]))
                 whole[name] = variable.project(exact.batch, point.contiguous())
-        return whole
+        inner = {name: variable for name, variable in self.variables.items() if name not in self.moving}
+        return restored(exact.batch, self.formulation, whole, inner)
 
     def finish(self, design: Mapping[str, Any]) -> Values:
         """The projected design, with the "beamformers" and "powers" that its inner variables give."""
@@ -258,6 +277,10 @@ class Problem:
         return result if len(lead) == 2 else result[0]
 
 
+def _for_starts(batch: Batch, formulation: Formulation) -> Batch:
+    return replace(batch, weights=formulation.start_weights(batch))
+
+
 def read_beamformers(batch: Batch, design: Mapping[str, Any]) -> Tensor:
     """The "beamformers" of a method's `design` in float64, at its "powers" if it has them. Padding gets none."""
     beams = as_tensor(design["beamformers"], "beamformers")
@@ -282,13 +305,6 @@ def report_iterates(problem: Problem, timestamps: list[Timestamp], designs: Mapp
     exact = problem.double()
     whole = candidates.single(exact.initial) | dict(designs)
     problem.monitor.report(timestamps, exact.batch, problem.formulation, whole, "boresights" in problem.variables)
-
-
-@torch.no_grad()
-def comparable_values(problem: Problem, design: Values) -> Tensor:
-    """`problem.value` with NaN as the worst. Drops that share a variable decide together, so they are summed."""
-    values = problem.value(design).nan_to_num(-torch.inf)
-    return values.sum(-1, keepdim=True) if problem.shared else values
 
 
 def scaled(count: float, effort: float) -> int:

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchra.methods.feasible_fit import Fit, Solver, feasible_fit
 from torchra.methods.method import Method
-from torchra.methods.problem import Problem, comparable_values, scaled
+from torchra.methods.problem import Problem, scaled
+from torchra.methods.ranking import comparable_values
 from torchra.model.geometry.variable import Values
 from torchra.optim.base import per_row
 from torchra.options import SwarmOptions
@@ -85,7 +86,7 @@ def _seed(problem: Problem, turn: int) -> int:
 
 def _fitness(problem: Problem, particles: Values) -> tuple[Tensor, Tensor]:
     """Each particle's value and violation (S, D), or (S, 1) over all drops if they share a variable."""
-    violation = problem.violation(particles)
+    violation = problem.violation(particles, requirements=False)
     return comparable_values(problem, particles), violation.amax(1, keepdim=True) if problem.shared else violation
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from torchra.methods.method import Method
+from torchra.methods.multistart.convergence import warn_if_far_from_converged
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 from torchra.methods.multistart.optimize import optimize
 from torchra.methods.multistart.relocation import warn_of_large_region
@@ -21,7 +22,9 @@ class Search(Method):
         warn_of_large_region(problem)
 
     def __call__(self, problem: Problem) -> Values:
-        return optimize(problem, Strategy(lbfgs_round, self.options.starts))
+        result = optimize(problem, Strategy(lbfgs_round, self.options.starts))
+        warn_if_far_from_converged(problem, result, lbfgs_round)
+        return result
 
     def population(self, effort: float) -> float:
         return max(USUAL_STARTS, effort * (self.options.starts or USUAL_STARTS))

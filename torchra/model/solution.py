@@ -15,7 +15,7 @@ from torchra.model.geometry.angles import boresights_to_pan_tilt, pose_to_angles
 from torchra.model.geometry.frames import element_frames
 from torchra.model.geometry.schemes import moved_by
 from torchra.model.scenario import Scenario
-from torchra.model.statistics import with_interval
+from torchra.model.statistics import shown_share, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,8 +44,9 @@ class Solution:
         beamformers: `(D, [N,] M, K)`, complex, in sqrt(W). In the uplink, receivers whose lengths give `powers`.
         variables: The values (D, ...) of any other variables of the geometry, by name.
         inner_variables: The values (D, ...) of the variables of your own formulation, by name.
-        objective: (D,), what was maximized. `objective_label` gives its name and unit.
-        rates: (D, K) in bit/s/Hz. Absent users are zeros.
+        objective: (D,), what was optimized. `objective_label` gives its name and unit.
+        feasible: (D,), whether every requirement is met. Leave the other drops out of any mean.
+        rates: (D, K) in bit/s/Hz. It is 0 for absent users, and for receivers that are not users.
         wsr: (D,), the weighted sum rate in bit/s/Hz.
         log_rate_sum: (D,), proportional fairness: the weighted sum of ln(rate + 1e-12) over users that have a path.
         present: (D, K), False for absent users, and for receivers that are not users.
@@ -64,6 +65,7 @@ class Solution:
     variables: dict[str, Tensor]
     objective: Tensor
     objective_label: str
+    feasible: Tensor
     rates: Tensor
     wsr: Tensor
     log_rate_sum: Tensor
@@ -81,12 +83,17 @@ class Solution:
         return len(self.wsr)
 
     def __repr__(self) -> str:
-        interval = " (95% interval)" if len(self) > 1 else ""
-        rows = {self.objective_label: with_interval(self.objective.numpy()) + interval}
-        rows.setdefault(WSR_LABEL, with_interval(self.wsr.numpy()))
-        users = self.present.sum(-1).double().mean()
-        rows["Users served per drop"] = f"{self.served.double().mean():.2f} of {users:.4g}"
-        rows["Weakest user's rate (bit/s/Hz)"] = f"{self.weakest_rate.mean():.2f} on average"
+        counted = self.feasible.numpy()
+        interval = " (95% interval)" if counted.sum() > 1 else ""
+        rows = {self.objective_label: with_interval(self.objective.numpy()[counted]) + interval}
+        rows.setdefault(WSR_LABEL, with_interval(self.wsr.numpy()[counted]))
+        if self.scenario.requirements or not counted.all():
+            rest = "" if counted.all() else "; the means leave out the others"
+            rows["Drops that meet the requirements"] = shown_share(counted) + rest
+        if counted.any():
+            users = self.present[counted].sum(-1).double().mean()
+            rows["Users served per drop"] = f"{self.served[counted].double().mean():.2f} of {users:.4g}"
+            rows["Weakest user's rate (bit/s/Hz)"] = f"{self.weakest_rate[counted].mean():.2f} on average"
         if self.left_out.any():
             rows["Users with no path or weight"] = f"{int(self.left_out.sum()):,} in all"
         if self.hidden.any():
@@ -198,8 +205,9 @@ class Progress:
         drops: Which of the scenario's `total_drops` these are.
         fraction: How much of the whole solve is done, from 0 to 1.
         seconds: The wall time spent on this chunk so far.
-        objective: What is maximized. `objective_name` is its name, such as "wsr".
+        objective: What is optimized. `objective_name` is its name, such as "wsr".
         fw_gap: The Frank-Wolfe gap of the boresights; 0 if they do not move, and NaN if the model has no gradient.
+        feasible: Whether an iterate nearly meets the requirements, or the result meets them; None if there are none.
     """
 
     drops: range
@@ -215,6 +223,7 @@ class Progress:
     fw_gap: Tensor
     objective: Tensor
     objective_name: str
+    feasible: Tensor | None = None
 
 
 Observer = Callable[[Progress], bool | None]

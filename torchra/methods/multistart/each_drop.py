@@ -2,7 +2,7 @@
 
 import torch
 
-from torchra.methods.feasible_fit import Fit
+from torchra.methods.feasible_fit import Fit, better_projected
 from torchra.methods.multistart.candidates import count, joined, single
 from torchra.methods.multistart.relocation import relocate_elements
 from torchra.methods.multistart.rounds import Round, run_rounds
@@ -42,15 +42,20 @@ def improve(strategy: Strategy, problem: Problem, design: Values, span: tuple[fl
 
 def _search(strategy: Strategy, problem: Problem, also_from: Values | None) -> Fit:
     rounds = schedule(problem, strategy)
-    searches = 1 + (0 if problem.moving else _NEIGHBOUR_SEARCHES)
+    has_constraints = problem.formulation.has_constraints(problem.batch)
+    searches = 1 + (0 if problem.moving else 1 if has_constraints else _NEIGHBOUR_SEARCHES)
     starts = make_starts(problem, strategy, rounds[0].starts)
     starts = joined(starts, single(also_from)) if also_from else starts
     best = run_rounds(problem, starts, rounds, strategy.make_optimizer, (0, 1 / searches))
     for done in range(1, searches):
         neighbours = None if problem.interrupted else problem.formulation.neighbours(best.design)
-        if neighbours is not None:
-            starts = joined(single(best.design), neighbours)
-            span = (done / searches, (done + 1) / searches)
-            shorter = [Round(count(starts), rounds[-2].passes * 2), rounds[-1]]
-            best = run_rounds(problem, starts, shorter, strategy.make_optimizer, span)
+        if neighbours is None:
+            break
+        starts = joined(single(best.design), neighbours)
+        span = (done / searches, (done + 1) / searches)
+        final = final_rounds(problem, strategy) if has_constraints else rounds[-1:]
+        shorter = [Round(count(starts), rounds[-2].passes * 2), *final]
+        found = run_rounds(problem, starts, shorter, strategy.make_optimizer, span)
+        # New multipliers begin at 0, so with requirements even the best start may end lower than it began.
+        best = better_projected(problem, best, found) if has_constraints else found
     return relocate_elements(strategy, problem, best)

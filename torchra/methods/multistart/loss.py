@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchra.formulations.formulation import Formulation
 from torchra.methods.multistart.candidates import count
+from torchra.methods.multistart.lagrangian import Lagrangian
 from torchra.methods.problem import Problem
 from torchra.methods.tiles import tile_rows
 from torchra.model.batch import Batch
@@ -37,6 +38,7 @@ class BatchedLoss:
         batch: The problem's drops, in the precision and with the pattern to use.
         scale: (D,), see `Formulation.scale`.
         stiffness: In bit/s/Hz for a squared constraint.
+        lagrangian: Adds its terms for the requirements, if there are any.
     """
 
     def __init__(
@@ -47,7 +49,9 @@ class BatchedLoss:
         candidates: Values,
         scale: Tensor,
         stiffness: float,
+        lagrangian: Lagrangian | None = None,
     ) -> None:
+        self.lagrangian = lagrangian
         self.variables = problem.variables
         self.parameters: dict[str, Any] = {}
         for name, variable in problem.variables.items():
@@ -114,7 +118,11 @@ class BatchedLoss:
                 channel = batch.channel_of(design)
             if self._fixed_channels is not None:
                 self._fixed_channels[number] = channel
-            loss = self.formulation.value(batch, channel, design) / -tile.scale
+            if self.lagrangian is None:
+                loss = self.formulation.value(batch, channel, design) / -tile.scale
+            else:
+                value, constraints = self.formulation.value_and_constraints(batch, channel, design)
+                loss = self.lagrangian.terms(constraints, tile.starts, tile.drops) - value / tile.scale
             for variable, stiffness in self.constrained:
                 loss = loss.add(penalty(variable, batch, design[variable.name]), alpha=stiffness)
             if loss.requires_grad:

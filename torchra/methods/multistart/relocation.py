@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputWarning
-from torchra.methods.feasible_fit import Fit, better_fit
+from torchra.methods.feasible_fit import Fit, better_projected
 from torchra.methods.multistart.candidates import count, single
 from torchra.methods.multistart.rounds import Round, run_rounds
 from torchra.methods.multistart.starts import Strategy, final_rounds
@@ -46,7 +46,7 @@ def relocate_elements(strategy: Strategy, problem: Problem, best: Fit) -> Fit:
         starts = _best_places(problem, design, element, grid)
         design = run_rounds(problem, starts, [Round(count(starts), _PASSES)], strategy.make_optimizer).design
     relocated = run_rounds(problem, single(design), final_rounds(problem, strategy), strategy.make_optimizer)
-    return better_fit(problem, best, relocated)
+    return better_projected(problem, best, relocated)
 
 
 def warn_of_large_region(problem: Problem) -> None:

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchra.methods.feasible_fit import Fit
 from torchra.methods.monitor import Timestamp
-from torchra.methods.multistart.candidates import first, single, take
+from torchra.methods.multistart.candidates import count, first, single, take
+from torchra.methods.multistart.lagrangian import first_lagrangian
 from torchra.methods.multistart.loss import BatchedLoss
 from torchra.methods.problem import Problem, report_iterates
+from torchra.methods.ranking import value_scale
 from torchra.model.antennas.pattern_check import checked_pattern
 from torchra.model.batch import Batch, channel_model, first_order
 from torchra.model.geometry.coordinates import as_design
@@ -25,8 +27,6 @@ _REPORT_SECONDS = 0.25
 STIFFNESS, _SCREENING_STIFFNESS = 1e4, 0.01
 # The fixed cost of a pass, in starts; it only paces the progress bar.
 _PASS_OVERHEAD = 4
-# A typical weighted sum rate in bit/s/Hz, and how many starts show the size of a value whose unit is not known.
-_TYPICAL_VALUE, _SCALE_STARTS = 30.0, 8
 
 
 class Round(NamedTuple):
@@ -74,6 +74,7 @@ def run_rounds(
     """The best design of each drop, and whether it converged. `span` is this call's part of the progress."""
     warm_state = None
     scale = value_scale(problem)
+    lagrangian = first_lagrangian(problem, count(candidates))
     work = sum(passes * (starts + _PASS_OVERHEAD) for starts, passes in rounds)
     done = span[0]
     reports = _Reports(problem)
@@ -85,21 +86,21 @@ def run_rounds(
         batch = first_order(problem.batch if last else _screening_batch(problem, number))
         penalty = stiffness * (1 if last else _SCREENING_STIFFNESS)
         formulation = problem.formulation.smoothed(len(rounds) - 1 - number)
-        loss = BatchedLoss(problem, batch, formulation, candidates, scale, penalty)
+        loss = BatchedLoss(problem, batch, formulation, candidates, scale, penalty, lagrangian)
         optimizer = make_optimizer(Stage(problem, loss, rounds, number, warm_state))
         made = 0
         while True:
-            count = optimizer.advance()
-            made += count
+            advanced = optimizer.advance()
+            made += advanced
             before = problem.monitor.iteration
             step = (span[1] - span[0]) * passes * (starts + _PASS_OVERHEAD) / optimizer.iterations / work
             ranking = optimizer.loss.nan_to_num(torch.inf).argsort(dim=0, stable=True)
             best = take(loss.parameters, ranking[:1])
             times, iterates = optimizer.recent() or ([time.perf_counter()], best)
-            numbers = range(count, 0, -PASSES_PER_POINT)[: len(times)][::-1]
+            numbers = range(advanced, 0, -PASSES_PER_POINT)[: len(times)][::-1]
             timestamps = [Timestamp(before + n, done + n * step, at) for n, at in zip(numbers, times, strict=True)]
             reports.add(timestamps, as_design(problem.variables, iterates))
-            done += count * step
+            done += advanced * step
             if made >= optimizer.iterations or problem.interrupted or optimizer.converged.all():
                 break
         if last or problem.monitor.interrupted:
@@ -108,6 +109,7 @@ def run_rounds(
         rows = torch.arange(ranking.numel(), device=ranking.device).view(ranking.shape).gather(0, survivors)
         candidates = as_design(problem.variables, take(loss.parameters, survivors))
         warm_state = (optimizer, rows)
+        lagrangian = lagrangian and lagrangian.next_round(problem, candidates, survivors)
         if loss.constrained and number == len(rounds) - 2:
             candidates = _made_feasible(problem, candidates)
     reports.send()
@@ -117,7 +119,7 @@ def run_rounds(
 def _made_feasible(problem: Problem, candidates: Values) -> Values:
     """The one candidate of a last round, projected. From outside, the stiff penalty would throw it far inside."""
     design = first(candidates)
-    if not (problem.violation(design) > FEASIBLE).any():
+    if not (problem.violation(design, requirements=False) > FEASIBLE).any():
         return candidates
     whole = problem.project(design)
     return single({name: whole[name] for name in design})
@@ -146,18 +148,6 @@ class _Reports:
             report_iterates(self._problem, self._timestamps, joined)
         self._timestamps, self._iterates = [], []
         self._sent = time.perf_counter()
-
-
-def value_scale(problem: Problem) -> Tensor:
-    """(D,): the formulation's `scale`, or else an estimate from the size and the spread of the best few starts."""
-    exact = problem.double()
-    scale = problem.formulation.scale(exact.batch)
-    if scale is None:
-        best = exact.value(exact.sample(_SCALE_STARTS, stream="scale")).nan_to_num(-torch.inf).topk(3, 0).values
-        scale = (best[0].abs() + best[0] - best[2]) / _TYPICAL_VALUE
-        scale = torch.where(scale.isfinite() & (scale > 0), scale, 1)
-    # Drops that are summed must keep their proportions.
-    return scale.mean().expand(len(problem)) if problem.shared else scale
 
 
 def _screening_batch(problem: Problem, number: int) -> Batch:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from torchra.methods.multistart.lagrangian import extra_rounds
 from torchra.methods.multistart.rounds import MakeOptimizer, Round
 from torchra.methods.problem import Problem, scaled
 from torchra.model.batch import channel_model
@@ -11,7 +12,7 @@ USUAL_STARTS = 44
 # Tuned on random drops of several kinds. A shared design is one large problem, which needs fewer and longer runs.
 _ROUNDS = (Round(USUAL_STARTS, 10), Round(16, 9), Round(6, 15), Round(1, 18))
 _SHARED_ROUNDS = (Round(16, 40), Round(6, 50), Round(2, 60), Round(1, 60))
-# Arrays of more elements than this converge more slowly, as do problems with many local optima.
+# Arrays of more elements than this converge more slowly, as do problems with many optima or power limits.
 _SMALL_ARRAY, _SLOW_CONVERGENCE = 16, 1.3
 # Passes that move no geometry are cheap enough to run until they converge.
 _FIXED_FINAL_ROUND = 3
@@ -41,20 +42,22 @@ def schedule(problem: Problem, strategy: Strategy) -> list[Round]:
     many_optima = users > elements or not channel_model(batch).is_line_of_sight(batch)
     many_optima |= batch.array.panels > 1 or "positions" in problem.variables
     starts = strategy.starts or base[0].starts * (2 if many_optima and not problem.shared else 1)
-    slowness = _SLOW_CONVERGENCE if many_optima or elements > _SMALL_ARRAY else 1
+    slowness = _SLOW_CONVERGENCE if many_optima or elements > _SMALL_ARRAY or batch.link.limits.groups > 1 else 1
     length = slowness * problem.formulation.passes * effort ** (1 / 4)
     rounds = [Round(scaled(n * starts / base[0].starts, effort), max(2, round(passes * length))) for n, passes in base]
     if problem.moving and not problem.shared and effort > 1:
         # The first round has a wider beam. Starts that converge on that beam are ranked wrongly for the true one.
         rounds[0] = rounds[0]._replace(passes=round(rounds[0].passes / effort ** (1 / 4)))
     final = (slowness**2 if problem.moving else _FIXED_FINAL_ROUND) * max(1, effort ** (1 / 4))
-    last = Round(1, round(rounds[-1].passes * final))
-    return rounds[:-1] + [last] * (1 + problem.formulation.extra_rounds)
+    # With requirements there are several last rounds, and each goes on where the one before it ended.
+    final /= 2 if problem.formulation.has_constraints(batch) else 1
+    last = Round(1, max(2, round(rounds[-1].passes * final)))
+    return rounds[:-1] + [last] * (1 + extra_rounds(problem))
 
 
 def final_rounds(problem: Problem, strategy: Strategy) -> list[Round]:
     """The rounds of `schedule` that improve only the winner."""
-    return schedule(problem, strategy)[-1 - problem.formulation.extra_rounds :]
+    return schedule(problem, strategy)[-1 - extra_rounds(problem) :]
 
 
 def make_starts(problem: Problem, strategy: Strategy, count: int) -> Values:
