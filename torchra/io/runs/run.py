@@ -29,17 +29,17 @@ from torchra.model.geometry.schemes import moved_by, shared_by
 from torchra.model.geometry.visibility import hidden_users
 from torchra.model.scenario import Scenario
 from torchra.model.solution import UPSIDE_DOWN_DEG, WSR_LABEL, Solution, StopReason
-from torchra.model.statistics import half_width
+from torchra.model.statistics import half_width, mean
 from torchra.options import METHODS
 from torchra.user_code import is_object_name
 from torchra.version import VERSION
 
-FORMAT = 2
+FORMAT = 3
 PICTURE_FILE = "picture.png"
 _TABLE_FILES = ("pose.csv", "boresights.csv", "positions.csv")
 _FILES = (*SCENARIO_FILES, PICTURE_FILE, "solution.npz", "solution.mat", *_TABLE_FILES)
 _ARRAYS = ("pose", "boresights", "beamformers", "rates", "wsr", "log_rate_sum", "stop_reasons")
-_SINCE_FORMAT_2 = ("objective", "left_out")
+_NEWER_ARRAYS = ("objective", "left_out", "feasible")
 # For other programs. A solution computes them from its beamformers and its array.
 _DERIVED = ("positions", "powers")
 _SETTINGS = ("method", "scheme", "share", "objective", "effort", "seed", "device", "dtype", "options")
@@ -90,7 +90,7 @@ def claim_run_folder(path: Path, scenario: Scenario, *, force: bool, mat: bool) 
 
 
 def write_run(folder: ResultFolder, scenario: Scenario, solution: Solution, *, mat: bool) -> None:
-    tensors = {name: getattr(solution, name) for name in (*_ARRAYS, *_SINCE_FORMAT_2, *_DERIVED)} | solution.variables
+    tensors = {name: getattr(solution, name) for name in (*_ARRAYS, *_NEWER_ARRAYS, *_DERIVED)} | solution.variables
     tensors |= {_inner_key(name): values for name, values in solution.inner_variables.items()}
     arrays: dict[str, Any] = {name: values.numpy() for name, values in tensors.items()}
     summary = summarize(scenario, solution)
@@ -134,26 +134,28 @@ def versions() -> dict[str, str]:
 def summarize(scenario: Scenario, solution: Solution) -> dict[str, Any]:
     counts = solution.stop_reasons.bincount(minlength=len(StopReason)).tolist()
     roll_deg = solution.pose_deg[..., 2].abs()
+    counted = solution.feasible.numpy()
     return {
         "format": FORMAT,
         **solution.settings,
         "link": scenario.link.name,
         "drops": len(solution),
         "drops_planned": len(scenario),
+        "drops_feasible": int(counted.sum()),
         "interrupted": solution.interrupted,
         "variables": list(solution.variables),
         "inner_variables": list(solution.inner_variables),
         "objective_label": solution.objective_label,
-        "objective_mean": float(solution.objective.mean()),
-        "objective_ci95": half_width(solution.objective.numpy()),
-        "wsr_mean": float(solution.wsr.mean()),
-        "wsr_ci95": half_width(solution.wsr.numpy()),
-        "log_rate_sum_mean": float(solution.log_rate_sum.mean()),
-        "users_mean": float(solution.present.sum(-1).double().mean()),
-        "users_served_mean": float(solution.served.double().mean()),
+        "objective_mean": mean(solution.objective.numpy()[counted]),
+        "objective_ci95": half_width(solution.objective.numpy()[counted]),
+        "wsr_mean": mean(solution.wsr.numpy()[counted]),
+        "wsr_ci95": half_width(solution.wsr.numpy()[counted]),
+        "log_rate_sum_mean": mean(solution.log_rate_sum.numpy()[counted]),
+        "users_mean": mean(solution.present.sum(-1).numpy()[counted]),
+        "users_served_mean": mean(solution.served.numpy()[counted]),
         "users_left_out": int(solution.left_out.sum()),
         "users_hidden": int(solution.hidden.sum()),
-        "weakest_rate_mean": float(solution.weakest_rate.mean()),
+        "weakest_rate_mean": mean(solution.weakest_rate.numpy()[counted]),
         "roll_max_deg": float(roll_deg.max()),
         "poses_upside_down": int((roll_deg > UPSIDE_DOWN_DEG).sum()),
         "solve_seconds": solution.seconds,
@@ -194,6 +196,7 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None, 
     inner = {name: _inner_key(name) for name in summary.get("inner_variables", [])}
     shapes |= {name: (file.shapes.get(name) or ())[1:] for name in (*others, *inner.values())}
     shapes |= {"objective": (), "left_out": (users,)} if summary["format"] >= 2 else {}
+    shapes |= {"feasible": ()} if summary["format"] >= 3 else {}
     for name, shape in shapes.items():
         require(
             file.shapes.get(name) == (drops, *shape),
@@ -205,9 +208,13 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None, 
     if summary["format"] == 1:
         counted = torch.cat([chunk.batch().counted_weights() > 0 for chunk in scenario.chunks()])
         tensors |= {"objective": tensors[column], "left_out": scenario.drops.present & ~counted}
+    variables = {name: tensors.pop(name) for name in others}
+    inner_variables = {name: tensors.pop(key) for name, key in inner.items()}
+    # Before format 3 there were no requirements.
+    tensors.setdefault("feasible", torch.ones(drops, dtype=torch.bool, device="cpu"))
     solution = Solution(
-        variables={name: tensors.pop(name) for name in others},
-        inner_variables={name: tensors.pop(key) for name, key in inner.items()},
+        variables=variables,
+        inner_variables=inner_variables,
         **tensors,
         objective_label=summary.get("objective_label", label),
         present=scenario.drops.is_user,
@@ -272,7 +279,7 @@ def _padded_like(scenario: Scenario, file: ArrayFile) -> Scenario:
 
 
 def _tensors(arrays: Mapping[str, np.ndarray], path: Path) -> dict[str, Any]:
-    dtypes = {"beamformers": np.complex128, "stop_reasons": np.int64, "left_out": np.bool_}
+    dtypes = {"beamformers": np.complex128, "stop_reasons": np.int64, "left_out": np.bool_, "feasible": np.bool_}
     tensors = {}
     for name, values in arrays.items():
         if not np.isfinite(values).all():
