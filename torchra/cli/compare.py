@@ -36,7 +36,7 @@ def compare(
     constants = flags.assignments("--option", options)
     from torchra.experiments.compare import choose_configs, run_comparison
     from torchra.io.scenarios.scenario import load_scenario
-    from torchra.report.results import summary_table
+    from torchra.report.results import summary_notes, summary_table
 
     flags.use_threads(threads)
     scenario = load_scenario(scenario_file, overrides, channel=channel)
@@ -44,11 +44,13 @@ def compare(
     configs = choose_configs(scenario, named, flags.schemes(schemes, move), constants, **flags.solve_arguments(context))
     out = out or flags.new_folder(flags.scenario_name(scenario_file), "compare")
     with interrupts.gentle_interrupt() as stop, terminal.watching(stop) as watch:
-        table = summary_table(run_comparison(scenario, configs, out, force=force, watch=watch))
+        results = run_comparison(scenario, configs, out, force=force, watch=watch)
+    table = summary_table(results)
     terminal.show_table(*table)
-    terminal.say(
-        f"Means over {len(scenario):,} drops, rates in bit/s/Hz, with 95% intervals; differences are paired by drop."
-    )
+    notes = summary_notes(results)
+    means = "Means" if notes else f"Means over {len(scenario):,} drops"
+    for line in (f"{means}, rates in bit/s/Hz, with 95% intervals; differences are paired by drop.", *notes):
+        terminal.say(line)
     terminal.say(f"The comparison is in {out}; start with convergence.png.")
     terminal.say_how_to_open(out)
     if len(table.rows) < len(configs):

@@ -38,12 +38,12 @@ def evaluate(
     optimizes the rest. With no SCENARIO, --set changes the run's own, so --set random.seed=1 draws new users.
     """
     overrides = flags.assignments("--set", settings)
-    from torchra.experiments.evaluation_report import claim_evaluation_folder, evaluation_notes, report_evaluation
+    from torchra.experiments.evaluation_report import claim_evaluation_folder, report_evaluation
     from torchra.experiments.evaluator import Evaluator
     from torchra.io.runs.run import load_run
     from torchra.io.scenarios.resolved import SCENARIO_FILE
     from torchra.io.scenarios.scenario import load_scenario
-    from torchra.report.results import summary_table
+    from torchra.report.results import summary_notes, summary_table
 
     flags.use_threads(threads)
     run = load_run(run_folder, channel=channel)
@@ -62,7 +62,7 @@ def evaluate(
     terminal.say(
         f"Over {len(evaluation.built):,} drops, in bit/s/Hz, with 95% intervals; hidden counts users behind the array."
     )
-    for note in evaluation_notes(evaluation):
+    for note in summary_notes(results):
         terminal.say(note)
     if any(hardware.values()):
         terminal.say("The first two rows have their beamformers refitted by search.")

@@ -76,7 +76,7 @@ def sweep(
     overrides = flags.assignments("--set", settings)
     constants = flags.assignments("--option", options)
     from torchra.experiments.sweep_report import report_sweep
-    from torchra.report.results import summary_table
+    from torchra.report.results import summary_notes, summary_table
     from torchra.sweeps.grid import PreparedSweep, Sweep
     from torchra.sweeps.method_config import make_configs
 
@@ -84,7 +84,10 @@ def sweep(
     configs = make_configs(flags.names(methods, "search"), flags.schemes(schemes, move), constants, **arguments)
     prepared = PreparedSweep(Sweep(scenario_file, grid, configs, overrides, chunk_drops, channel=channel), out)
     cells = _run_jobs(prepared, "sweep", out, device, worker_count, scheduler)
-    terminal.show_table(*summary_table(report_sweep(prepared, cells)))
+    results = report_sweep(prepared, cells)
+    terminal.show_table(*summary_table(results))
+    for note in summary_notes(results):
+        terminal.say(note)
     terminal.say(f"Rates in bit/s/Hz, with 95% intervals. The sweep is in {out}: results.csv and sweep.png.")
     terminal.say_how_to_open(out)
 

@@ -96,7 +96,8 @@ def watching(stop: threading.Event | None = None) -> Iterator[Callable[[str], "O
 
             def observe(progress: "SolverProgress") -> bool:
                 if not bars.disable:
-                    note = f"{progress.objective_name} {progress.objective.mean():.2f}"
+                    counted = progress.objective[... if progress.feasible is None else progress.feasible]
+                    note = f"{progress.objective_name} {counted.mean():.2f}" if len(counted) else "not feasible yet"
                     bars.update(task, completed=progress.fraction, note=note)
                 return stop is not None and stop.is_set()
 

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from torchra.engine.plan import make_plan
@@ -17,16 +18,17 @@ from torchra.io.scenarios.resolved import SCENARIO_FILES, write_scenario
 from torchra.io.scenarios.scenario import Source, as_scenario
 from torchra.model.scenario import Scenario
 from torchra.model.solution import WSR_LABEL, Observer, Solution
-from torchra.model.statistics import half_width, with_interval
+from torchra.model.statistics import half_width, mean, paired_drops, shown_mean, shown_share, with_interval
 from torchra.report.board import Board
-from torchra.report.curves import OBJECTIVE, Curves
+from torchra.report.curves import FEASIBLE_SHARE, OBJECTIVE, Curves
 from torchra.report.plots import COLOURS, Series, draw_series, new_figure, save_figure
-from torchra.report.results import Results, drop_results, short_label, stack_runs, write_columns
+from torchra.report.results import Results, drop_results, pairing_notes, short_label, stack_runs, write_columns
 from torchra.report.tables import Table
 from torchra.sweeps.method_config import MethodConfig, labels, make_configs
 
 _FILES = ("results.csv", "table.csv", "curves.csv", "convergence.png", *SCENARIO_FILES)
-_CURVE_COLUMNS = ("method", "scheme", "iteration", "seconds", "wsr_mean", "objective_mean")
+_CURVE_COLUMNS = ("method", "scheme", "iteration", "seconds", "wsr_mean", "objective_mean", "feasible_share")
+_COMPARED = ("wsr", "objective")
 
 
 class _Entry(NamedTuple):
@@ -114,24 +116,44 @@ def run_comparison(
     if not entries:
         raise KeyboardInterrupt
     solutions = dict(zip(labels(configs), (entry.solution for entry in entries), strict=False))
-    return Results(_columns(entries), _table(entries), partial(_plot, entries), solutions)
+    return Results(
+        _columns(entries), _table(entries), partial(_plot, entries), solutions, pairing_notes(_feasible(entries))
+    )
 
 
 def _columns(entries: Sequence[_Entry]) -> dict[str, Any]:
     return stack_runs((entry.config.columns, drop_results(entry.solution)) for entry in entries)
 
 
+def _feasible(entries: Sequence[_Entry]) -> list[np.ndarray]:
+    return [entry.solution.feasible.numpy() for entry in entries]
+
+
+def _paired(entries: Sequence[_Entry]) -> list[dict[str, np.ndarray]]:
+    """Each run's results in the drops that all solved, with the differences from the first run."""
+    masks = paired_drops(_feasible(entries))
+    first = drop_results(entries[0].solution)
+    runs = []
+    for entry, mask in zip(entries, masks, strict=True):
+        results = drop_results(entry.solution)
+        differences = {f"{name}_difference": (results[name] - first[name])[mask & masks[0]] for name in _COMPARED}
+        runs.append({name: values[mask] for name, values in results.items()} | differences)
+    return runs
+
+
 def _table(entries: Sequence[_Entry]) -> Table:
     first = entries[0].solution
+    shows_share = first.scenario.requirements or not all(mask.all() for mask in _feasible(entries))
     rows = []
-    for config, solution, _ in entries:
-        row = config.columns | {"objective": with_interval(solution.objective.numpy())}
-        difference = (solution.objective - first.objective).numpy()
-        row["difference"] = "" if solution is first else with_interval(difference, "+")
+    for (config, solution, _), results in zip(entries, _paired(entries), strict=True):
+        row = config.columns | {"objective": with_interval(results["objective"])}
+        row["difference"] = "" if solution is first else with_interval(results["objective_difference"], "+")
         if first.objective_label != WSR_LABEL:
-            row["WSR"] = with_interval(solution.wsr.numpy())
-        row["served"] = f"{solution.served.double().mean():.2f}"
-        row["weakest"] = f"{solution.weakest_rate.mean():.2f}"
+            row["WSR"] = with_interval(results["wsr"])
+        if shows_share:
+            row["feasible"] = shown_share(solution.feasible.numpy())
+        row["served"] = shown_mean(results["users_served"])
+        row["weakest"] = shown_mean(results["weakest_rate"])
         row["ms per drop"] = f"{1e3 * solution.seconds / len(solution):.1f}"
         rows.append(row)
     headings = {"objective": short_label(first.objective_label), "difference": "against first"}
@@ -142,10 +164,11 @@ def _publish(folder: ResultFolder, scenario: Scenario, entries: Sequence[_Entry]
     with folder.publish() as staging:
         write_scenario(staging, scenario)
         write_columns(staging / "results.csv", _columns(entries))
-        means = [entry.config.columns | _means(entry.solution, entries[0].solution) for entry in entries]
+        paired = zip(entries, _paired(entries), strict=True)
+        means = [entry.config.columns | _means(entry.solution, results) for entry, results in paired]
         write_csv(staging / "table.csv", list(means[0]), [list(row.values()) for row in means])
         points = (
-            (config.method, config.scheme, iteration, seconds, point[0], point[OBJECTIVE])
+            (config.method, config.scheme, iteration, seconds, point[0], point[OBJECTIVE], point[FEASIBLE_SHARE])
             for config, _, curves in entries
             for iteration, seconds, point in zip(*curves.merged(), strict=True)
         )
@@ -156,38 +179,48 @@ def _publish(folder: ResultFolder, scenario: Scenario, entries: Sequence[_Entry]
         write_json(staging / MARKERS["comparison"], record)
 
 
-def _means(solution: Solution, first: Solution) -> dict[str, float | None]:
-    def statistics(name: str, values: Any) -> dict[str, float | None]:
-        return {f"{name}_mean": values.numpy().mean(), f"{name}_ci95": half_width(values.numpy())}
+def _means(solution: Solution, results: Mapping[str, np.ndarray]) -> dict[str, float | None]:
+    def statistics(name: str, values: np.ndarray) -> dict[str, float | None]:
+        return {f"{name}_mean": mean(values), f"{name}_ci95": half_width(values)}
 
     return {
-        **statistics("wsr", solution.wsr),
-        **statistics("difference", solution.wsr - first.wsr),
-        "users_served_mean": float(solution.served.double().mean()),
-        "weakest_rate_mean": float(solution.weakest_rate.mean()),
+        **statistics("wsr", results["wsr"]),
+        **statistics("difference", results["wsr_difference"]),
+        "users_served_mean": mean(results["users_served"]),
+        "weakest_rate_mean": mean(results["weakest_rate"]),
         "seconds": solution.seconds,
-        **statistics("objective", solution.objective),
-        **statistics("objective_difference", solution.objective - first.objective),
+        **statistics("objective", results["objective"]),
+        **statistics("objective_difference", results["objective_difference"]),
+        "feasible_share": mean(solution.feasible.numpy()),
+        "paired_drops": len(results["wsr"]),
     }
 
 
 def _plot(entries: Sequence[_Entry]) -> Figure:
     first = entries[0].solution
-    by_iteration, by_time = [], []
+    by_iteration, by_time, shares = [], [], []
     for number, (label, entry) in enumerate(zip(labels([entry.config for entry in entries]), entries, strict=True)):
         iterations, seconds, means = entry.curves.merged()
         style = {"colour": number, "dash": number // len(COLOURS)}
         by_iteration.append(Series(label, iterations, means[:, OBJECTIVE], None, **style))
         by_time.append(Series(label, 1e3 * seconds / len(first), means[:, OBJECTIVE], None, **style))
-    figure = new_figure(10.5, 4.2)
-    title = f"Mean of {len(first):,} drops"
-    left, right = figure.subplots(1, 2, sharey=True)
+        shares.append(Series(label, iterations, 100 * means[:, FEASIBLE_SHARE], None, **style))
+    has_misses = any((share.y < 100).any() for share in shares)
+    figure = new_figure(14.5 if has_misses else 10.5, 4.2)
+    title = f"Mean of {len(first):,} drops" if not has_misses else "Mean of each run's feasible drops; not paired"
+    left, right, *others = figure.subplots(1, 2 + has_misses)
+    right.sharey(left)
+    right.tick_params(labelleft=False)
+    for axes in others:
+        draw_series(axes, shares, "Iteration", "Feasible drops (%)", f"Of {len(first):,} drops", legend=False)
+        axes.set_ylim(-3, 103)
     draw_series(left, by_iteration, "Iteration (AO: round; others: step)", first.objective_label, title, legend=False)
     draw_series(right, by_time, "Time per drop (ms)", "")
     # A slope between two reports would show values that were never measured.
-    for line in (*left.lines, *right.lines):
+    for line in (line for axes in figure.axes for line in axes.lines):
         line.set_drawstyle("steps-post")
-    left.set_xscale("symlog", linthresh=1, linscale=0.4)
-    left.set_xlim(left=0)
+    for axes in (left, *others):
+        axes.set_xscale("symlog", linthresh=1, linscale=0.4)
+        axes.set_xlim(left=0)
     right.set_xscale("log")
     return figure

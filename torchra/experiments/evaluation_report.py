@@ -12,9 +12,9 @@ from torchra.experiments.evaluator import Evaluation
 from torchra.io.output import MARKERS, ResultFolder, write_json
 from torchra.io.runs.run import versions
 from torchra.model.solution import Solution
-from torchra.model.statistics import half_width, with_interval
+from torchra.model.statistics import NO_DROPS, half_width, mean, paired_drops, shown_mean, shown_share, with_interval
 from torchra.report.plots import Series, draw_series, legend_above, new_figure, save_figure
-from torchra.report.results import Results, drop_results, short_label, stack_runs, write_columns
+from torchra.report.results import Results, drop_results, pairing_notes, short_label, stack_runs, write_columns
 from torchra.report.tables import Table
 
 _LABELS = {
@@ -29,8 +29,8 @@ def claim_evaluation_folder(path: Path, force: bool) -> ResultFolder:
     return ResultFolder(path, "evaluation", ("results.csv", "evaluation.png"), force)
 
 
-def user_rates(solution: Solution) -> np.ndarray:
-    return solution.rates[solution.present].numpy()
+def user_rates(solution: Solution, drops: Any = slice(None)) -> np.ndarray:
+    return solution.rates[drops][solution.present[drops]].numpy()
 
 
 def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, settings: Mapping[str, Any]) -> Results:
@@ -44,37 +44,43 @@ def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, setti
     }
     known = {name: design for name, design in designs.items() if design is not None}
     distinct = {name: design for name, design in known.items() if name == "evaluated" or design is not built}
-    records = {name: _record(design, built) for name, design in known.items()}
+    feasible = [design.feasible.numpy() for design in known.values()]
+    counted = dict(zip(known, paired_drops(feasible), strict=True))
+    records = {name: _record(design, built, counted[name], counted["evaluated"]) for name, design in known.items()}
     columns = stack_runs(
         ({"design": name}, {**drop_results(design), "users_hidden": design.hidden.sum(-1).numpy()})
         for name, design in distinct.items()
     )
     # New columns go last, for programs that read the file by position.
-    columns["objective"] = columns.pop("objective")
+    columns |= {name: columns.pop(name) for name in ("objective", "feasible")}
     if folder is not None:
         with folder.publish() as staging:
             write_columns(staging / "results.csv", columns)
-            save_figure(_plot(distinct), staging / "evaluation.png")
+            save_figure(_plot(distinct, counted), staging / "evaluation.png")
             header = {"format": 1, **settings, "drops": len(built), "saved_wsr_error": evaluation.saved_error}
             header |= {"kept": evaluation.kept, "broken_constraints": evaluation.broken}
             write_json(staging / MARKERS["evaluation"], {**header, **records, "versions": versions()})
-    rows = [
-        (
-            _LABELS[name],
-            with_interval(design.objective.numpy()),
-            "" if design is built else with_interval((design.objective - built.objective).numpy()),
-            f"{records[name]['rate_p5']:.2f}",
-            f"{records[name]['users_served_mean']:.2f}",
-            str(records[name]["users_hidden"]),
-        )
-        for name, design in distinct.items()
-    ]
-    label = short_label(built.objective_label)
-    headings = ("design", label, "difference from the evaluated design", "5% user rate", "served", "hidden")
-    return Results(columns, Table(headings, rows), partial(_plot, distinct), distinct, evaluation_notes(evaluation))
+    rows = []
+    for name, design in distinct.items():
+        mask = counted[name]
+        difference = (design.objective - built.objective).numpy()[mask & counted["evaluated"]]
+        row = {
+            "design": _LABELS[name],
+            short_label(built.objective_label): with_interval(design.objective.numpy()[mask]),
+        }
+        row["difference from the evaluated design"] = "" if design is built else with_interval(difference)
+        if built.scenario.requirements or not np.all(feasible):
+            row["feasible"] = shown_share(design.feasible.numpy())
+        row["5% user rate"] = f"{records[name]['rate_p5']:.2f}" if mask.any() else NO_DROPS
+        row["served"] = shown_mean(design.served.numpy()[mask])
+        row["hidden"] = str(records[name]["users_hidden"])
+        rows.append(row)
+    table = Table(list(rows[0]), [list(row.values()) for row in rows])
+    notes = [*_notes(evaluation), *pairing_notes(feasible)]
+    return Results(columns, table, partial(_plot, distinct, counted), distinct, notes)
 
 
-def evaluation_notes(evaluation: Evaluation) -> list[str]:
+def _notes(evaluation: Evaluation) -> list[str]:
     """What a reader of the table must know: what was kept of the run, and which constraints the errors break."""
     notes = []
     if evaluation.saved_error is None:
@@ -85,36 +91,40 @@ def evaluation_notes(evaluation: Evaluation) -> list[str]:
     return notes
 
 
-def _record(design: Solution, built: Solution) -> dict[str, Any]:
-    loss = (design.wsr - built.wsr).numpy()
-    objective_loss = (design.objective - built.objective).numpy()
+def _record(design: Solution, built: Solution, counted: np.ndarray, counted_of_built: np.ndarray) -> dict[str, Any]:
+    loss = (design.wsr - built.wsr).numpy()[counted & counted_of_built]
+    objective_loss = (design.objective - built.objective).numpy()[counted & counted_of_built]
     return {
-        "wsr_mean": float(design.wsr.mean()),
-        "wsr_ci95": half_width(design.wsr.numpy()),
-        "loss_mean": float(loss.mean()),
+        "wsr_mean": mean(design.wsr.numpy()[counted]),
+        "wsr_ci95": half_width(design.wsr.numpy()[counted]),
+        "loss_mean": mean(loss),
         "loss_ci95": half_width(loss),
-        "objective_mean": float(design.objective.mean()),
-        "objective_loss_mean": float(objective_loss.mean()),
+        "objective_mean": mean(design.objective.numpy()[counted]),
+        "objective_loss_mean": mean(objective_loss),
         "objective_loss_ci95": half_width(objective_loss),
-        "rate_p5": float(np.percentile(user_rates(design), 5)),
-        "users_served_mean": float(design.served.double().mean()),
+        "rate_p5": float(np.percentile(user_rates(design, counted), 5)) if counted.any() else None,
+        "users_served_mean": mean(design.served.numpy()[counted]),
         "users_hidden": int(design.hidden.sum()),
+        "feasible_share": mean(design.feasible.numpy()),
     }
 
 
-def _plot(designs: Mapping[str, Solution]) -> Figure:
+def _plot(designs: Mapping[str, Solution], counted: Mapping[str, np.ndarray]) -> Figure:
     figure = new_figure(10, 4)
     shares = np.linspace(0, 1, 501)
-    objectives = [design.objective.numpy() for design in designs.values()]
+    objectives = [design.objective.numpy()[counted[name]] for name, design in designs.items()]
+    rates = [user_rates(design, counted[name]) for name, design in designs.items()]
+    labels = [
+        _LABELS[name] + ("" if design.feasible.all() else f" ({design.feasible.double().mean():.0%} feasible)")
+        for name, design in designs.items()
+    ]
     panels = (
         (objectives, designs["evaluated"].objective_label, "Share of drops below"),
-        ([user_rates(design) for design in designs.values()], "User rate (bit/s/Hz)", "Share of users below"),
+        (rates, "User rate (bit/s/Hz)", "Share of users below"),
     )
     for axes, (samples, x_label, y_label) in zip(figure.subplots(1, 2), panels, strict=True):
-        curves = [
-            Series(_LABELS[name], np.quantile(values, shares, method="inverted_cdf"), shares, None, number, number)
-            for number, (name, values) in enumerate(zip(designs, samples, strict=True))
-        ]
+        quantiles = [np.quantile(x if len(x) else [np.nan], shares, method="inverted_cdf") for x in samples]
+        curves = [Series(labels[number], x, shares, None, number, number) for number, x in enumerate(quantiles)]
         draw_series(axes, curves, x_label, y_label, legend=False)
     legend_above(figure, curves, len(curves))
     return figure

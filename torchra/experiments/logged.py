@@ -14,6 +14,7 @@ from torchra.model.solution import Observer, Progress, Solution
 from torchra.report.board import Board
 from torchra.report.picture import draw_run
 from torchra.report.plots import save_figure
+from torchra.report.results import board_results, drop_results
 
 
 def solve_on_board(scenario: Scenario, plan: Plan, board: Board, observer: Observer | None) -> Solution:
@@ -25,8 +26,8 @@ def solve_on_board(scenario: Scenario, plan: Plan, board: Board, observer: Obser
 
 
 def finish_board(board: Board, scenario: Scenario, solution: Solution, picture: np.ndarray | None = None) -> None:
-    means = {"wsr": solution.wsr, "objective": solution.objective, "users_served": solution.served.double()}
-    results = {name: float(values.mean()) for name, values in means.items()} | {"seconds": solution.seconds}
+    results = board_results(drop_results(solution), solution.feasible.numpy(), bool(scenario.requirements))
+    results["seconds"] = solution.seconds
     board.finish({**solution.settings, **describe(scenario)}, results, picture)
 
 

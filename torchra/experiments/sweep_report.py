@@ -5,58 +5,85 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from torchra.io.output import writing
-from torchra.model.statistics import with_interval
+from torchra.model.statistics import paired_drops, shown_mean, shown_share, with_interval
 from torchra.report.board import Board
 from torchra.report.plots import Series, draw_series, mean_series, new_figure, save_figure
-from torchra.report.results import Results, short_label
+from torchra.report.results import Results, board_results, short_label
 from torchra.report.tables import Table
 from torchra.sweeps.grid import Cell, PreparedSweep, Sweep, cell_columns, shown
 from torchra.sweeps.method_config import labels
+
+_PAIRING_NOTE = "At each point, the means take only the drops that meet the requirements in every row that has any."
 
 
 def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:
     """Also writes the plot and the TensorBoard logs, if the sweep has a folder."""
     sweep = prepared.sweep
     label = prepared.objective_label
+    counted = _counted_drops(sweep, cells)
+    has_misses = not all(cell.results["feasible"].all() for cell in cells)
     rows = [
         (
             *(str(shown(value)) for value in cell.point.values()),
             *cell.config.columns.values(),
-            with_interval(cell.results["objective"]),
-            f"{cell.results['users_served'].mean():.2f}",
+            with_interval(cell.results["objective"][mask]),
+            shown_mean(cell.results["users_served"][mask]),
+            *([shown_share(cell.results["feasible"]), f"{mask.sum():,}"] if has_misses else []),
         )
-        for cell in cells
+        for cell, mask in zip(cells, counted, strict=True)
     ]
-    table = Table((*sweep.vary, "method", "scheme", short_label(label), "served"), rows)
-    results = Results(cell_columns(cells), table, partial(_plot, sweep, cells, label), {})
+    shares = ["feasible", "drops in the means"] if has_misses else []
+    table = Table((*sweep.vary, "method", "scheme", short_label(label), "served", *shares), rows)
+    draw = partial(_plot, sweep, cells, label, has_misses)
+    results = Results(cell_columns(cells), table, draw, {}, [_PAIRING_NOTE] if has_misses else [])
     if prepared.path is not None:
         save_figure(results.plot(), prepared.path / "sweep.png")
-        _write_boards(sweep, cells, prepared.path / "tensorboard")
+        _write_boards(sweep, cells, prepared.path / "tensorboard", has_misses)
     return results
 
 
-def _write_boards(sweep: Sweep, cells: Sequence[Cell], folder: Path) -> None:
+def _counted_drops(sweep: Sweep, cells: Sequence[Cell]) -> list[np.ndarray]:
+    """For each cell, the drops that all methods and schemes solved at its point."""
+    runs = len(sweep.configs)
+    feasible = [cell.results["feasible"] for cell in cells]
+    return [mask for first in range(0, len(cells), runs) for mask in paired_drops(feasible[first : first + runs])]
+
+
+def _write_boards(sweep: Sweep, cells: Sequence[Cell], folder: Path, has_misses: bool) -> None:
     with writing(folder):
         shutil.rmtree(folder, ignore_errors=True)
-        for number, cell in enumerate(cells):
+        for number, (cell, mask) in enumerate(zip(cells, _counted_drops(sweep, cells), strict=True)):
             config = cell.config
             keys = {key: shown(value) for key, value in {**sweep.fixed, **cell.point}.items()}
             settings = {**config.settings, "method": config.method, "options": config.options, **keys}
-            means = {name: float(cell.results[name].mean()) for name in ("wsr", "objective", "users_served", "seconds")}
+            means = board_results(cell.results, mask, has_misses) | {"seconds": float(cell.results["seconds"])}
             Board(folder / f"point{number // len(sweep.configs)}-{config.name}").finish(settings, means)
 
 
-def _plot(sweep: Sweep, cells: Sequence[Cell], label: str) -> Figure:
-    figure = new_figure(7.5, 4.6)
-    title = f"Mean of {min(len(cell.results['wsr']) for cell in cells):,} drops, with 95% bands"
-    draw_series(figure.subplots(), _series(sweep, cells), next(iter(sweep.vary)), label, title)
+def _plot(sweep: Sweep, cells: Sequence[Cell], label: str, has_misses: bool) -> Figure:
+    along = next(iter(sweep.vary))
+    drops = min(len(cell.results["wsr"]) for cell in cells)
+    samples = [cell.results["objective"][mask] for cell, mask in zip(cells, _counted_drops(sweep, cells), strict=True)]
+    figure = new_figure(7.5, 6.4 if has_misses else 4.6)
+    if not has_misses:
+        title = f"Mean of {drops:,} drops, with 95% bands"
+        draw_series(figure.subplots(), _series(sweep, cells, samples), along, label, title)
+        return figure
+    above, below = figure.subplots(2, 1, sharex=True, height_ratios=[5, 2])
+    title = "Mean of the drops that are feasible for all curves at a point, with 95% bands"
+    draw_series(above, _series(sweep, cells, samples), "", label, title)
+    shares = _series(sweep, cells, [100.0 * cell.results["feasible"] for cell in cells])
+    shares = [curve._replace(band=None) for curve in shares]
+    draw_series(below, shares, along, "Feasible drops (%)", f"Of {drops:,} drops", legend=False)
+    below.set_ylim(-5, 105)
     return figure
 
 
-def _series(sweep: Sweep, cells: Sequence[Cell]) -> list[Series]:
+def _series(sweep: Sweep, cells: Sequence[Cell], samples: Sequence[np.ndarray]) -> list[Series]:
     """The first key runs along x. Each method and scheme has a colour, and each setting of the other keys a dash."""
     along, *others = sweep.vary
     numeric = all(type(value) in (int, float) for value in sweep.vary[along])
@@ -64,11 +91,11 @@ def _series(sweep: Sweep, cells: Sequence[Cell]) -> list[Series]:
     curves = []
     for colour, (config, label) in enumerate(zip(sweep.configs, labels(sweep.configs), strict=True)):
         for dash, setting in enumerate(settings):
-            own = [cell for cell in cells if cell.config is config and _setting(cell, others) == setting]
-            own = sorted(own, key=lambda cell: cell.point[along]) if numeric else own
-            x = [cell.point[along] if numeric else str(shown(cell.point[along])) for cell in own]
+            own = [n for n, cell in enumerate(cells) if cell.config is config and _setting(cell, others) == setting]
+            own = sorted(own, key=lambda n: cells[n].point[along]) if numeric else own
+            x = [cells[n].point[along] if numeric else str(shown(cells[n].point[along])) for n in own]
             style = (dash, 0) if len(sweep.configs) == 1 else (colour, dash)
-            curves.append(mean_series(label + setting, x, [cell.results["objective"] for cell in own], *style))
+            curves.append(mean_series(label + setting, x, [samples[n] for n in own], *style))
     return curves
 
 

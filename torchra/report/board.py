@@ -3,7 +3,7 @@
 import time
 import uuid
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from torch.utils.tensorboard import summary
 from torchra.errors import InputWarning
 from torchra.io.output import EVENT_SUFFIX
 from torchra.model.solution import Progress
-from torchra.report.curves import TAGS, Curves
+from torchra.report.curves import FEASIBLE_SHARE, OBJECTIVE, TAGS, Curves
 
 
 class Board:
@@ -34,7 +34,7 @@ class Board:
     def __init__(self, folder: Path | None) -> None:
         self.curves = Curves()
         self._live_points = 0
-        self._tags = list(TAGS)
+        self._tags = dict(enumerate(TAGS))
         self._start = time.time()
         self._path = folder and folder / f"events.out.tfevents.{self._start:.0f}.{uuid.uuid4().hex[:8]}{EVENT_SUFFIX}"
         self._append([Event(wall_time=self._start, file_version="brain.Event:2")])
@@ -61,11 +61,13 @@ class Board:
             return
         if progress.objective_name != "wsr":
             # TensorBoard sorts capitals first, so the objective that was chosen leads.
-            self._tags = [*TAGS, f"Objective/{progress.objective_name}"]
+            self._tags[OBJECTIVE] = f"Objective/{progress.objective_name}"
+        if progress.feasible is not None:
+            self._tags[FEASIBLE_SHARE] = "feasible/share"
         if len(progress.drops) == progress.total_drops:
             self._write([_scalars(self._tags, means)], progress.iteration)
         else:
-            self._write([_scalars([f"live/{tag}" for tag in self._tags], means)], self._live_points)
+            self._write([_scalars(self._tags, means, "live/")], self._live_points)
             self._live_points += 1
 
     def finish(
@@ -82,15 +84,17 @@ class Board:
         metrics["WSR"] = results["wsr"]
         if settings.get("formulation") or settings.get("objective", "wsr") != "wsr":
             metrics["Objective"] = results["objective"]
+        if "feasible_share" in results:
+            metrics["Feasible share"] = results["feasible_share"]
         # TensorBoard takes its columns from the first experiment record that it finds, which would name only this
         # run's settings. With none, it lists the settings of all runs.
         _, *session = summary.hparams(_flatten(settings), metrics)
         self._write([*session, *map(summary.scalar, metrics, metrics.values())])
 
 
-def _scalars(tags: Iterable[str], values: Iterable[float]) -> Summary:
-    """One record for all, since each record's checksums are computed in Python. Values without a tag are left out."""
-    return Summary(value=[Summary.Value(tag=tag, simple_value=x) for tag, x in zip(tags, values, strict=False)])
+def _scalars(tags: Mapping[int, str], values: Sequence[float], prefix: str = "") -> Summary:
+    """One record for all, since each record's checksums are computed in Python. `tags` names places in `values`."""
+    return Summary(value=[Summary.Value(tag=prefix + tag, simple_value=values[place]) for place, tag in tags.items()])
 
 
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

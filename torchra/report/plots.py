@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchra.io.output import atomic
-from torchra.model.statistics import half_width
+from torchra.model.statistics import half_width, mean
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#555555", "#E69F00", "#56B4E9")
@@ -35,7 +35,7 @@ class Series(NamedTuple):
 def mean_series(label: str, x: _Column, samples: _Column, colour: int = 0, dash: int = 0) -> Series:
     """The mean and its band from `samples`, one array of drops for each x."""
     bands = np.array([half_width(values) for values in samples], dtype=float)
-    return Series(label, x, np.array([values.mean() for values in samples]), bands, colour, dash)
+    return Series(label, x, np.array(list(map(mean, samples)), dtype=float), bands, colour, dash)
 
 
 def literal(text: object) -> str:

@@ -1,6 +1,7 @@
 """What `compare`, `sweep` and `evaluate` return."""
 
 import html
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,18 +10,19 @@ import numpy as np
 
 from torchra.io.output import write_csv
 from torchra.model.solution import WSR_LABEL, Solution
+from torchra.model.statistics import paired_drops
 from torchra.report.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DROP_COLUMNS = ("wsr", "users_served", "weakest_rate", "log_rate_sum", "objective")
+DROP_COLUMNS = ("wsr", "users_served", "weakest_rate", "log_rate_sum", "objective", "feasible")
 
 
 class Results(dict[str, np.ndarray]):
     """A dict of columns with one row per drop and run, so `pandas.DataFrame(results)` is the table of all results.
 
-    Printed, it shows the means with their 95% intervals.
+    Printed, it shows the means with their 95% intervals. They leave out drops whose column "feasible" is False.
 
     Attributes:
         solutions: Each run's `Solution` by name. A sweep keeps none.
@@ -55,10 +57,31 @@ def summary_table(results: Results) -> Table:
     return results._table
 
 
+def summary_notes(results: Results) -> Sequence[str]:
+    return results._notes
+
+
 def drop_results(solution: Solution) -> dict[str, np.ndarray]:
     """The `DROP_COLUMNS` of each drop."""
     columns = (solution.wsr, solution.served, solution.weakest_rate, solution.log_rate_sum, solution.objective)
-    return {name: values.numpy() for name, values in zip(DROP_COLUMNS, columns, strict=True)}
+    return {name: values.numpy() for name, values in zip(DROP_COLUMNS, (*columns, solution.feasible), strict=True)}
+
+
+def board_results(results: Mapping[str, np.ndarray], counted: np.ndarray, has_requirements: bool) -> dict[str, float]:
+    """What TensorBoard shows of `drop_results`: means over the `counted` drops (D,)."""
+    names = ("wsr", "objective", "users_served")
+    means = {name: float(results[name][counted].mean()) if counted.any() else math.nan for name in names}
+    shows_share = has_requirements or not results["feasible"].all()
+    return means | ({"feasible_share": float(results["feasible"].mean())} if shows_share else {})
+
+
+def pairing_notes(feasible: Sequence[np.ndarray]) -> list[str]:
+    """What a reader must know if some of the runs' drops (D,) are not `feasible`."""
+    if all(mask.all() for mask in feasible):
+        return []
+    used = max(mask.sum() for mask in paired_drops(feasible))
+    rows = "every row" if all(mask.any() for mask in feasible) else "every row that has a feasible drop"
+    return [f"The means take only the {used:,} of {len(feasible[0]):,} drops that meet the requirements in {rows}."]
 
 
 def stack_runs(runs: Iterable[tuple[Mapping[str, Any], Mapping[str, np.ndarray]]]) -> dict[str, np.ndarray]:
