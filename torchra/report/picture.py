@@ -20,7 +20,7 @@ from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.channels.ray_channel import RayChannel
 from torchra.model.scenario import Scenario
 from torchra.model.solution import SERVED_RATE, Solution
-from torchra.report.curves import OBJECTIVE, Curves
+from torchra.report.curves import FEASIBLE_SHARE, OBJECTIVE, Curves
 from torchra.report.hardware_picture import (
     bearing_and_downtilt,
     draw_layout,
@@ -29,6 +29,7 @@ from torchra.report.hardware_picture import (
     panel_colour,
 )
 from torchra.report.plots import COLOURS, Series, annotate, draw_series, literal, new_figure, tidy
+from torchra.report.roles_picture import draw_beam_patterns, draw_listeners, has_beam_pattern, role_keys
 
 _ARRAY, _USER, _SCATTER = COLOURS[0], COLOURS[1], "#999999"
 _MOST_LABELS, _MOST_LINES = 24, 256
@@ -48,13 +49,14 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
         extras.append(draw_layout)
     if not is_cosine(array.pattern) and array.pattern is not tr38901:
         extras.append(draw_pattern)
-    widths = [4, 4, 3] if extras else [4, 4]
-    figure = new_figure(15 if extras else 11, 8.4)
+    shown = _only(solution, drop)
+    has_beams = has_beam_pattern(shown)
+    widths = [4, 4, *[3] * bool(extras), *[4] * has_beams]
+    figure = new_figure(11 + 4 * bool(extras) + 5.5 * has_beams, 8.4)
     grid = figure.add_gridspec(2, len(widths), height_ratios=[3, 2], width_ratios=widths)
     above, ahead, bars, history = (figure.add_subplot(grid[row, column]) for row in (0, 1) for column in (0, 1))
     # The drawing needs the paths and the users, and no channel model of the user's.
-    first = replace(solution.scenario[drop : drop + 1], channel=RayChannel())
-    shown = _only(solution, drop)
+    first = replace(shown.scenario, channel=RayChannel())
     _draw_map(above, first, shown, drop)
     if array.panels == 1:
         _draw_view(ahead, first, shown, drop)
@@ -64,14 +66,18 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
         draw_panel_directions(ahead, shown, drop)
     for row, draw in enumerate(extras):
         draw(figure.add_subplot(grid[row if len(extras) > 1 else slice(None), 2]), shown, drop)
+    if has_beams:
+        beam_grid = grid[:, -1].subgridspec(2, 1)
+        draw_beam_patterns(figure.add_subplot(beam_grid[0]), figure.add_subplot(beam_grid[1]), shown, drop)
     _draw_rates(bars, shown, drop)
     _draw_all_drops(history, solution, curves)
     run = ", ".join(filter(None, (name, solution.settings["method"], solution.settings["scheme"])))
-    headline = f"{solution.objective_label}: {solution.objective.mean():.4g} on average ({run})"
+    headline = f"{_mean_objective(solution)} ({run})"
     figure.suptitle(literal(f"{headline}, interrupted" if solution.interrupted else headline), fontsize=14)
     keys = {
         "served user": Line2D([], [], marker="o", linestyle="", color=_USER),
         "user not served": Line2D([], [], marker="o", linestyle="", color=_USER, markerfacecolor="white"),
+        **role_keys(shown),
         "normal": Line2D([], [], color="black", linewidth=2.5),
         "element boresight": Line2D([], [], marker="x", color=_ARRAY, linewidth=1),
     }
@@ -84,19 +90,36 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
 
 def _only(solution: Solution, drop: int) -> Solution:
     rows: dict[str, Any] = {name: x[drop : drop + 1] for name, x in vars(solution).items() if isinstance(x, Tensor)}
-    return replace(solution, **rows, variables={name: x[drop : drop + 1] for name, x in solution.variables.items()})
+    variables = {name: x[drop : drop + 1] for name, x in solution.variables.items()}
+    return replace(solution, **rows, variables=variables, scenario=solution.scenario[drop : drop + 1])
+
+
+def _mean_objective(solution: Solution) -> str:
+    feasible = solution.feasible
+    if not feasible.any():
+        return "No drop meets the requirements"
+    mean = f"{solution.objective_label}: {solution.objective[feasible].mean():.4g} on average"
+    return mean if feasible.all() else f"{mean} in the {feasible.sum():,} of {len(feasible):,} drops that are feasible"
 
 
 def _draw_all_drops(axes: Axes, solution: Solution, curves: Curves | None) -> None:
     drops = f"{len(solution):,} drops" if len(solution) > 1 else "1 drop"
     label = solution.objective_label
     if curves is None:
-        axes.ecdf(solution.objective.numpy(), color=_USER)
-        tidy(axes, label, "Share of drops below", f"All {drops}")
+        if solution.feasible.any():
+            axes.ecdf(solution.objective[solution.feasible].numpy(), color=_USER)
+        tidy(axes, label, "Share of drops below", f"All {drops}" if solution.feasible.all() else "The feasible drops")
         return
     iterations, _, means = curves.merged()
     curve = Series("", iterations, means[:, OBJECTIVE], colour=1)
-    draw_series(axes, [curve], "Iteration", label, f"Convergence, mean of {drops}", legend=False)
+    has_misses = (means[:, FEASIBLE_SHARE] < 1).any()
+    title = f"Convergence, mean of {'the feasible ones of ' if has_misses else ''}{drops}"
+    draw_series(axes, [curve], "Iteration", label, title, legend=False)
+    if has_misses:
+        shares = axes.twinx()
+        shares.plot(iterations, 100 * means[:, FEASIBLE_SHARE], color=_SCATTER, linestyle=":")
+        shares.set(ylim=(-3, 103), ylabel="Feasible drops (%), dotted")
+        shares.spines["top"].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
@@ -107,6 +130,7 @@ def _draw_users(axes: Axes, points: np.ndarray, solution: Solution) -> None:
     axes.scatter(points[present, 0], points[present, 1], s=60, facecolors=faces, edgecolors=_USER, zorder=3)
     for user in present.nonzero()[0] if present.sum() <= _MOST_LABELS else []:
         annotate(axes, str(user), points[user], (6, 5), color=_USER, zorder=6)
+    draw_listeners(axes, points, solution)
 
 
 def _draw_map(axes: Axes, drop: Scenario, solution: Solution, number: int) -> None:
@@ -177,4 +201,8 @@ def _draw_rates(axes: Axes, solution: Solution, number: int) -> None:
         axes.set_xticks(users)
     axes.margins(y=0.1)
     title = f"Drop {number}: WSR {solution.wsr[0]:.2f} bit/s/Hz, {solution.served[0]} of {len(users)} users served"
+    title += "" if solution.feasible[0] else "; not feasible"
+    if floor := solution.scenario.requirements.rate:
+        axes.axhline(floor, color="black", linestyle="--", linewidth=1, zorder=0.9)
+        title += f"\ndashed: the required rate of {floor:g}"
     tidy(axes, "User", "Rate (bit/s/Hz)", title)
