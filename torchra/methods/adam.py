@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchra.errors import require
 from torchra.methods.beamformer_fit import better_beamformers, fit_beamformers
-from torchra.methods.feasible_fit import Fit, Solver, feasible_fit
+from torchra.methods.feasible_fit import feasible_fit
+from torchra.methods.fits import Fit, Solver
 from torchra.methods.method import Method
 from torchra.methods.multistart.candidates import single
 from torchra.methods.multistart.lagrangian import extra_rounds

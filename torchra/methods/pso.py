@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchra.methods.feasible_fit import Fit, Solver, feasible_fit
+from torchra.methods.feasible_fit import feasible_fit
+from torchra.methods.fits import Fit, Solver
 from torchra.methods.method import Method
 from torchra.methods.problem import Problem, scaled
 from torchra.methods.ranking import comparable_values

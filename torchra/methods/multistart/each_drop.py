@@ -2,7 +2,7 @@
 
 import torch
 
-from torchra.methods.feasible_fit import Fit, better_projected
+from torchra.methods.fits import Fit, better_projected
 from torchra.methods.multistart.candidates import count, joined, single
 from torchra.methods.multistart.relocation import relocate_elements
 from torchra.methods.multistart.rounds import Round, run_rounds

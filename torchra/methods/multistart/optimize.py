@@ -5,7 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchra.methods.feasible_fit import Fit, Solver, feasible_fit
+from torchra.methods.feasible_fit import feasible_fit
+from torchra.methods.fits import Fit, Solver
 from torchra.methods.multistart.each_drop import improve, search_each_drop
 from torchra.methods.multistart.sharing import search_shared
 from torchra.methods.multistart.starts import Strategy

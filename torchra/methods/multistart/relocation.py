@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputWarning
-from torchra.methods.feasible_fit import Fit, better_projected
+from torchra.methods.fits import Fit, better_projected
 from torchra.methods.multistart.candidates import count, single
 from torchra.methods.multistart.rounds import Round, run_rounds
 from torchra.methods.multistart.starts import Strategy, final_rounds

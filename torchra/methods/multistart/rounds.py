@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchra.methods.feasible_fit import Fit
+from torchra.methods.fits import Fit
 from torchra.methods.monitor import Timestamp
 from torchra.methods.multistart.candidates import count, first, single, take
 from torchra.methods.multistart.lagrangian import first_lagrangian

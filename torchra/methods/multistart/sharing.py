@@ -2,7 +2,7 @@
 
 import torch
 
-from torchra.methods.feasible_fit import Fit
+from torchra.methods.fits import Fit
 from torchra.methods.multistart.candidates import first, joined, single
 from torchra.methods.multistart.each_drop import improve, search_each_drop
 from torchra.methods.multistart.relocation import relocate_elements
