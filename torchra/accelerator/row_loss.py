@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchra.formulations.formulation import Formulation
 from torchra.model.batch import Batch
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 
 
 class RowLoss(Protocol):
@@ -17,7 +17,7 @@ class RowLoss(Protocol):
     formulation: Formulation
     variables: Mapping[str, Variable]
     parameters: dict[str, Any]
-    held: Values
+    held: DesignValues
     scale: Tensor
     constrained: list[tuple[Variable, float]]
     is_shared: bool

@@ -14,7 +14,7 @@ from torchra.formulations.formulation import Formulation, design_rates, override
 from torchra.methods.problem import Problem
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.channel import described
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.randomness import to_gaussian
 from torchra.user_code import object_name
 
@@ -24,7 +24,7 @@ _STEP, _GRADIENT_ERROR = 1e-5, 1e-2
 _SAME = 1e-4
 _SMALLEST_CONSTRAINT = 1e-3
 
-Function = Callable[[Batch, Values], Tensor]
+Function = Callable[[Batch, DesignValues], Tensor]
 
 
 def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False) -> bool:
@@ -45,10 +45,10 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
     channel_owner = f"the channel {object_name(channel_model(batch))}"
     owner = f"the formulation {object_name(formulation)}"
 
-    def value(batch: Batch, design: Values) -> Tensor:
+    def value(batch: Batch, design: DesignValues) -> Tensor:
         return _shaped(formulation.value(batch, batch.channel_of(design), design), (len(batch),), f"value of {owner}")
 
-    def constraints(batch: Batch, design: Values) -> Tensor:
+    def constraints(batch: Batch, design: DesignValues) -> Tensor:
         return formulation.value_and_constraints(batch, batch.channel_of(design), design)[1]
 
     require(bool(batch.channel_of(design).isfinite().all()), f"{channel_owner} gives NaN or infinity")
@@ -90,7 +90,7 @@ def _check_preparation(problem: Problem) -> None:
     owner = f"the channel {object_name(model)}"
     whole = replace(problem.batch.to("cpu"), data={}, _path_power=None)
 
-    def prepared(batch: Batch) -> Values:
+    def prepared(batch: Batch) -> DesignValues:
         found = {f"'{name}' from prepare": values for name, values in model.prepare(batch).items()}
         for variable in model.variables(batch):
             # For a variable that moves, this is only one of the starts.
@@ -146,7 +146,7 @@ def _check_variable(problem: Problem, variable: Variable, starts: Tensor) -> Non
         )
 
 
-def _check_rows(function: Function, batch: Batch, design: Values, what: str) -> None:
+def _check_rows(function: Function, batch: Batch, design: DesignValues, what: str) -> None:
     """Solvers repeat, reorder and split the drops, so a row's result must be the same among any others."""
     rows = torch.arange(len(batch) - 1, len(batch) // 2, -1, device=batch.weights.device)
     expected = function(batch, design)[rows]
@@ -182,7 +182,9 @@ def _check_results(problem: Problem, owner: str) -> None:
         raise InputError(f"the objective of {owner} reads {error}, but gets only {', '.join(final)}") from error
 
 
-def _check_constraints(formulation: Formulation, function: Function, batch: Batch, design: Values, owner: str) -> None:
+def _check_constraints(
+    formulation: Formulation, function: Function, batch: Batch, design: DesignValues, owner: str
+) -> None:
     if type(formulation).constraints is not Formulation.constraints and not overrides_constraints(
         formulation, Formulation
     ):
@@ -200,7 +202,7 @@ def _check_constraints(formulation: Formulation, function: Function, batch: Batc
     )
 
 
-def _gradient_fault(function: Function, batch: Batch, design: Values, variable: Variable) -> str | None:
+def _gradient_fault(function: Function, batch: Batch, design: DesignValues, variable: Variable) -> str | None:
     """Compares each row's derivative along a random tangent with a central difference."""
     name, manifold = variable.name, variable.manifold
     point = design[name]

@@ -12,7 +12,7 @@ from torchra.model.antennas.patterns import CosinePattern
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.ray_channel import ray_channel
 from torchra.model.geometry.pose import random_poses
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.user_code import has_built_in_type, object_name
 
 # A relative change below this is rounding.
@@ -21,7 +21,7 @@ _ARRAY_VARIABLES = ("pose", "boresights", "positions")
 _ISOTROPIC = CosinePattern(0)
 
 
-def check_effects(problem: Problem, batch: Batch, design: Values) -> None:
+def check_effects(problem: Problem, batch: Batch, design: DesignValues) -> None:
     """Refuses an ignored variable if the rates would not be those of the returned array, and warns of any other.
 
     Args:
@@ -58,7 +58,7 @@ def check_effects(problem: Problem, batch: Batch, design: Values) -> None:
             _warn(f"{name} changes the channel, but not value of {owner}", "compute that from its argument `channel`")
 
 
-def _outcome(formulation: Formulation, batch: Batch, channel: Tensor, design: Values) -> Tensor:
+def _outcome(formulation: Formulation, batch: Batch, channel: Tensor, design: DesignValues) -> Tensor:
     """(rows,): a number that changes with the value, or with any requirement."""
     if not formulation.has_constraints(batch):
         return formulation.value(batch, channel, design)
@@ -74,7 +74,7 @@ def _same(first: Tensor, second: Tensor) -> bool:
     return torch.allclose(first, second.to(first.dtype), rtol=_ROUNDING, atol=0)
 
 
-def _may_have_no_effect(batch: Batch, design: Values, variable: Variable) -> bool:
+def _may_have_no_effect(batch: Batch, design: DesignValues, variable: Variable) -> bool:
     """Whether the variable can be without effect in correct code."""
     name = variable.name
     if name not in batch.variables:
@@ -91,7 +91,7 @@ def _may_have_no_effect(batch: Batch, design: Values, variable: Variable) -> boo
     return bool(rays.any()) and _same(ray_channel(batch, design | {name: variable.unmoved(batch)}), rays)
 
 
-def _model_implies_effect(name: str, batch: Batch, design: Values, channel: Tensor) -> bool:
+def _model_implies_effect(name: str, batch: Batch, design: DesignValues, channel: Tensor) -> bool:
     """Whether the channel models what the variable changes. A stored channel, for example, models none of it."""
     if name == "positions":
         turned = random_poses(batch.uniform(*design["pose"].shape[1:-2], 3, name="check"))

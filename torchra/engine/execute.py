@@ -19,7 +19,7 @@ from torchra.kernels.loading import LOADING
 from torchra.methods.monitor import Monitor
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.chunks import even_slices
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.model.scenario import Scenario
 from torchra.model.solution import UPSIDE_DOWN_DEG, Observer, Solution
 from torchra.out_of_memory import is_out_of_memory
@@ -78,7 +78,7 @@ def _warn_if_upside_down(solution: Solution) -> None:
 
 def _solved_chunks(
     scenario: Scenario, plan: Plan, most: int, observer: Observer | None, start: Mapping[str, Tensor]
-) -> Generator[tuple[Monitor, Values], None, None]:
+) -> Generator[tuple[Monitor, DesignValues], None, None]:
     """Each chunk's rated result, in order. A chunk has at `most` that many drops, and fewer once memory runs out."""
     solve = partial(_solve_chunk, scenario, plan, start)
     done = 0
@@ -97,7 +97,7 @@ def _solved_chunks(
 
 
 @torch.no_grad()
-def _solve_chunk(scenario: Scenario, plan: Plan, start: Mapping[str, Tensor], monitor: Monitor) -> Values | None:
+def _solve_chunk(scenario: Scenario, plan: Plan, start: Mapping[str, Tensor], monitor: Monitor) -> DesignValues | None:
     """The rated result for the monitor's drops, or None if the memory ran out."""
     rows = slice(monitor.drops.start, monitor.drops.stop)
     monitor.began = time.perf_counter()

@@ -12,7 +12,7 @@ from torchra.errors import require, require_choice
 from torchra.methods.beamformer_fit import fit_beamformers
 from torchra.methods.problem import Problem
 from torchra.model.beamforming.links import stream_powers
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.model.scenario import Scenario
 
 _SETTINGS = ("share", "objective", "precoder", "formulation", "effort", "seed", "device", "dtype", "backend")
@@ -42,7 +42,7 @@ def make_problem(scenario: Scenario, scheme: str | Collection[str] = "joint", **
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def optimize(problem: Problem, method: Any = "search", *, options: Mapping[str, Any] | None = None) -> Values:
+def optimize(problem: Problem, method: Any = "search", *, options: Mapping[str, Any] | None = None) -> DesignValues:
     """Runs any method on a problem. A method of yours may call it too, and may return its result.
 
     Args:

@@ -17,7 +17,7 @@ from torchra.model.arguments import as_tensor
 from torchra.model.batch import Batch
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.beamforming.objectives import proportional_fairness
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.model.geometry.visibility import hidden_users
 from torchra.model.solution import StopReason
 
@@ -38,7 +38,7 @@ def run_method(method: Method, problem: Problem, dtype: torch.dtype) -> Any:
         return method(copied.to(dtype))
 
 
-def accepted_design(problem: Problem, result: Any, method: str) -> Values:
+def accepted_design(problem: Problem, result: Any, method: str) -> DesignValues:
     """A method's `result` made exactly feasible, with every variable, "beamformers" and "stop_reasons"."""
     batch = problem.batch
     try:
@@ -58,7 +58,7 @@ def accepted_design(problem: Problem, result: Any, method: str) -> Values:
     return design | {"stop_reasons": reasons}
 
 
-def rate_design(problem: Problem, design: Values) -> Values:
+def rate_design(problem: Problem, design: DesignValues) -> DesignValues:
     """What a solution holds (D, ...) of an `accepted_design`."""
     batch = problem.batch
     final = {name: values.expand(len(problem), *values.shape[1:]) for name, values in design.items()}
@@ -80,7 +80,7 @@ def rate_design(problem: Problem, design: Values) -> Values:
     }
 
 
-def _feasible_design(problem: Problem, result: Any) -> Values:
+def _feasible_design(problem: Problem, result: Any) -> DesignValues:
     batch = problem.batch
     values = problem._read(result, single=True)
     for name, value in values.items():

@@ -22,7 +22,7 @@ from torchra.model.geometry.motors import add_pointing_error, add_position_error
 from torchra.model.geometry.pose_steps import round_poses
 from torchra.model.geometry.projection import FEASIBLE
 from torchra.model.geometry.schemes import as_text, moved_by, shared_by
-from torchra.model.geometry.variable import InfeasibleError, Values
+from torchra.model.geometry.variable import DesignValues, InfeasibleError
 from torchra.model.geometry.visibility import hidden_users
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Solution
@@ -131,7 +131,7 @@ class Evaluator:
         self._refit = make_plan(self._scenario, **settings | fixed, given=names)
 
     def run(self, watch: Callable[[str], Observer] | None = None) -> Evaluation:
-        def solve(stage: str, plan: Plan, start: Values | None = None) -> Solution:
+        def solve(stage: str, plan: Plan, start: DesignValues | None = None) -> Solution:
             return execute(self._scenario, plan, watch(stage) if watch else None, start)
 
         saved = self._saved
@@ -160,7 +160,7 @@ class Evaluator:
         per_drop = per_drop if self._kept else None
         return Evaluation(built, ideal, designed, per_drop, saved_error, sorted(self._kept), broken)
 
-    def _rounded(self, design: Solution) -> Values:
+    def _rounded(self, design: Solution) -> DesignValues:
         geometry, array = design.geometry, self._scenario.array
         if not self._step:
             return geometry
@@ -178,7 +178,7 @@ class Evaluator:
             _require_own_constraints(self._scenario, design.geometry, geometry)
         return geometry
 
-    def _with_errors(self, geometry: Values, design: Solution) -> Values:
+    def _with_errors(self, geometry: DesignValues, design: Solution) -> DesignValues:
         real = dict(geometry)
         if self._position_error:
             real["positions"] = add_position_error(design.positions, self._position_error, self._seed)
@@ -187,7 +187,7 @@ class Evaluator:
             real["pose"], real["boresights"] = turned
         return real
 
-    def _broken_by_errors(self, real: Values) -> dict[str, int]:
+    def _broken_by_errors(self, real: DesignValues) -> dict[str, int]:
         drops = broken_constraints(self._scenario.array, real)
         # An element that is built in place has no cap to leave.
         if not self._scenario.array.max_steer:
@@ -221,7 +221,7 @@ class Evaluator:
         return replace(saved, **fields)
 
 
-def _require_own_constraints(scenario: Scenario, exact: Values, rounded: Values) -> None:
+def _require_own_constraints(scenario: Scenario, exact: DesignValues, rounded: DesignValues) -> None:
     """Rounding knows only the built-in constraints, and a user's channel may have added others."""
     for chunk in scenario.chunks():
         batch = chunk.batch()

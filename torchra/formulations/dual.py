@@ -17,7 +17,7 @@ from torchra.formulations.primal import Primal
 from torchra.model.batch import Batch
 from torchra.model.beamforming.duality import mmse_receivers
 from torchra.model.beamforming.objectives import Objective, mean_slope
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.user_code import has_built_in_type
 
 # Outside these SNRs, float32 rounds away one of the terms of I + B B^H.
@@ -102,7 +102,7 @@ class Dual(Formulation):
     def scale(self, batch: Batch) -> Tensor:
         return mean_slope(self.function, batch.weights.double())
 
-    def neighbours(self, design: Mapping[str, Tensor]) -> Values | None:
+    def neighbours(self, design: Mapping[str, Tensor]) -> DesignValues | None:
         return switched_users(design)
 
     def primal(self) -> Formulation:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchra.errors import InputError
 from torchra.formulations.requirements import largest_miss, stacked_constraints
 from torchra.model.batch import Batch, link_rates
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.signals import Signals
 from torchra.model.solution import WSR_LABEL
 from torchra.user_code import object_name
@@ -121,7 +121,7 @@ class Formulation:
         """Better beamformers for a geometry that no longer moves, if there is a way to find some."""
         return beamformers
 
-    def neighbours(self, design: Mapping[str, Tensor]) -> Values | None:
+    def neighbours(self, design: Mapping[str, Tensor]) -> DesignValues | None:
         """Inner variables (S, D, ...) from which a local optimum, `design`, may be left while the geometry stays."""
         return None
 

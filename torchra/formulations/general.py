@@ -9,7 +9,7 @@ from torchra.formulations.following_beams import beam_variables, following_beams
 from torchra.formulations.formulation import Formulation, design_constraints, direction, overrides_constraints
 from torchra.formulations.powers import switched_users
 from torchra.model.batch import Batch
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.signals import Signals
 from torchra.user_code import object_name
 
@@ -83,5 +83,5 @@ class GeneralFormulation(Formulation):
         heaviest = batch.weights.amax(-1, keepdim=True)
         return (heaviest + (heaviest == 0)).where(is_needed & (batch.path_power() > 0), batch.weights)
 
-    def neighbours(self, design: Mapping[str, Tensor]) -> Values | None:
+    def neighbours(self, design: Mapping[str, Tensor]) -> DesignValues | None:
         return switched_users(design)

@@ -11,7 +11,7 @@ from torchra.manifolds import Box
 from torchra.manifolds.vectors import unit
 from torchra.model.batch import Batch
 from torchra.model.beamforming.links import Link, Uplink
-from torchra.model.geometry.variable import Starts, Values, Variable
+from torchra.model.geometry.variable import DesignValues, Starts, Variable
 
 # The amplitude of a user that a start leaves out. At 0 it would have no gradient, and could never return.
 _UNSERVED_IF_MOVING = 0.02
@@ -117,7 +117,7 @@ class CountedFullPowers(FullPowers):
         return batch.weights > 0
 
 
-def switched_users(design: Mapping[str, Tensor]) -> Values | None:
+def switched_users(design: Mapping[str, Tensor]) -> DesignValues | None:
     """Copies (S, D, ...) of the inner variables with one user switched on or off; the weakest go first."""
     if "amplitudes" not in design:
         return None

@@ -22,7 +22,7 @@ from torchra.methods.multistart.rounds import Round, Stage, run_rounds
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy
 from torchra.methods.problem import Problem, scaled
 from torchra.model.beamforming.links import stream_powers
-from torchra.model.geometry.variable import USUAL_STEP, Values
+from torchra.model.geometry.variable import USUAL_STEP, DesignValues
 from torchra.optim.base import RowOptimizer, per_row
 from torchra.options import AdamOptions
 
@@ -41,7 +41,7 @@ class Adam(Method):
     options: AdamOptions
     uses_gradients = True
 
-    def __call__(self, problem: Problem) -> Values:
+    def __call__(self, problem: Problem) -> DesignValues:
         if self.options.formulation == "dual" or not problem.variables:
             return optimize(problem, Strategy(partial(TorchRound, self.options), aimed=self.options.start == "aimed"))
         primal = problem.with_formulation(problem.formulation.primal())
@@ -55,10 +55,10 @@ class Adam(Method):
         powers = stream_powers(best["beamformers"])
         return {**geometry, **best, "powers": powers, "stop_reasons": stop_reasons(problem, converged)}
 
-    def _search(self, problem: Problem, start: Values | None) -> Fit:
+    def _search(self, problem: Problem, start: DesignValues | None) -> Fit:
         return self._improve(problem, start or problem.double().aimed(geometry=self.options.start == "aimed"))
 
-    def _improve(self, problem: Problem, start: Values) -> Fit:
+    def _improve(self, problem: Problem, start: DesignValues) -> Fit:
         rounds = [Round(1, 1)] * (1 + extra_rounds(problem))
         return run_rounds(problem, single(start), rounds, partial(TorchRound, self.options), stiffness=_STIFFNESS)
 

@@ -21,7 +21,7 @@ from torchra.model.beamforming.objectives import relative_weights
 from torchra.model.beamforming.precoding import mrt, rzf
 from torchra.model.geometry.panels import clear_of_others
 from torchra.model.geometry.pose import Pose
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.optim import FrankWolfe, TrustRegion
 from torchra.optim.line_search import BacktrackingOptimizer
 from torchra.optim.mounted_trust_region import MountedTrustRegion
@@ -40,7 +40,7 @@ class AlternatingOptimization(Method):
         require_paper_problem(problem, "ao")
         _warn_of_unused_options(problem, self.options)
 
-    def __call__(self, problem: Problem) -> Values:
+    def __call__(self, problem: Problem) -> DesignValues:
         options = self.options
         batch = first_order(replace(problem.batch, weights=relative_weights(problem.batch.weights)))
         start = problem.initial | problem.aimed(geometry=options.start == "aimed")
@@ -51,7 +51,7 @@ class AlternatingOptimization(Method):
         boresights = _parameter(start["boresights"], batch.variables["boresights"].manifold)
         blocks = _geometry_blocks(problem, poses, boresights, options)
 
-        def geometry() -> Values:
+        def geometry() -> DesignValues:
             held = {name: start[name] for name in batch.variables}
             return held | {"pose": torch.stack(poses, 1) if len(poses) > 1 else poses[0], "boresights": boresights}
 

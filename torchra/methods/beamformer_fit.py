@@ -17,12 +17,12 @@ from torchra.methods.problem import Problem
 from torchra.methods.tiles import chunk_drops, map_rows
 from torchra.model.batch import Batch
 from torchra.model.chunks import even_slices
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.model.signals import Signals
 from torchra.optim.base import per_row
 
 
-def fit_beamformers(problem: Problem, design: Values) -> Values:
+def fit_beamformers(problem: Problem, design: DesignValues) -> DesignValues:
     """The best "beamformers" for the geometry of a whole `design`, with their inner variables.
 
     The inner variables of `design` compete with the usual starts.
@@ -38,10 +38,10 @@ def fit_beamformers(problem: Problem, design: Values) -> Values:
     return {name: torch.cat([piece[name] for piece in pieces]) for name in (*fixed.variables, "beamformers")}
 
 
-def rate(problem: Problem, design: Mapping[str, Tensor]) -> Values:
+def rate(problem: Problem, design: Mapping[str, Tensor]) -> DesignValues:
     """The "rates" (D, K), "objective" (D,) and largest "miss" (D,) of a design that has "beamformers", in float64."""
 
-    def achieved(batch: Batch, rows: Values) -> Values:
+    def achieved(batch: Batch, rows: DesignValues) -> DesignValues:
         channel = batch.channel_of(rows)
         rates, objective = rate_beamformers(problem.formulation, batch, channel, rows)
         miss = design_miss(problem.formulation, Signals(batch, channel, rows), rates)
@@ -52,10 +52,12 @@ def rate(problem: Problem, design: Mapping[str, Tensor]) -> Values:
     return {name: values[0].double() for name, values in map_rows(achieved, exact.batch, whole, 1).items()}
 
 
-def better_beamformers(problem: Problem, geometry: Values, one: Values, other: Values) -> Values:
+def better_beamformers(
+    problem: Problem, geometry: DesignValues, one: DesignValues, other: DesignValues
+) -> DesignValues:
     """Whichever of two sets of "beamformers" and inner variables is better in each drop."""
 
-    def merit(design: Values) -> Tensor:
+    def merit(design: DesignValues) -> Tensor:
         achieved = rate(problem, geometry | design)
         return feasible_first(direction(problem.formulation) * achieved["objective"], achieved["miss"])
 

@@ -16,7 +16,7 @@ from torchra.model.batch import Batch, channel_model
 from torchra.model.beamforming.downlink import rates
 from torchra.model.beamforming.precoding import mrt, rzf, water_fill, zf
 from torchra.model.channels import far_field
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.model.solution import StopReason
 from torchra.options import TwoUserOptions
 
@@ -46,7 +46,7 @@ class TwoUser(Method):
                 f"{counts[row]}; set random.users = 2, or use method search"
             )
 
-    def __call__(self, problem: Problem) -> Values:
+    def __call__(self, problem: Problem) -> DesignValues:
         steers = "boresights" in problem.variables
         pose = self._pose(problem, steers) if "pose" in problem.variables else problem.initial["pose"]
         design = problem.project({"pose": pose, **_boresights(problem.batch, pose, steers)})
@@ -88,7 +88,7 @@ class TwoUser(Method):
         rolls = torch.cat([null, -null, math.pi + null, math.pi - null, circle.expand(*tilts.shape, -1)], -1)
         poses = far_field.tilted_pose(directions[:, None, None], tilts.unsqueeze(-1), rolls).flatten(1, 2)
 
-        def score(rows: Batch, geometry: Values) -> Values:
+        def score(rows: Batch, geometry: DesignValues) -> DesignValues:
             channel = rows.channel_of(geometry | _boresights(rows, geometry["pose"], steers))
             return {"wsr": rows.wsr(rates(channel, self._precode(rows, channel), rows.noise))}
 
@@ -102,7 +102,7 @@ def _pair(batch: Batch, values: Tensor) -> Tensor:
     return values[batch.has_role("user")].unflatten(0, (-1, 2))
 
 
-def _boresights(batch: Batch, pose: Tensor, steers: bool) -> Values:
+def _boresights(batch: Batch, pose: Tensor, steers: bool) -> DesignValues:
     """The paper's rule; with p = 0 there is no gain to shape, and the elements stay on the normal."""
     if not steers or batch.array.pattern == CosinePattern(0):
         return {}

@@ -10,10 +10,10 @@ from torchra.methods.fits import Fit, Solver, improved, is_better, projected, re
 from torchra.methods.held_trials import Trial, held_trials
 from torchra.methods.missed_drops import with_requirements_met
 from torchra.methods.problem import Problem
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 
-def feasible_fit(problem: Problem, solver: Solver, also_from: Values | None = None) -> Fit:
+def feasible_fit(problem: Problem, solver: Solver, also_from: DesignValues | None = None) -> Fit:
     """The best design that `solver` finds, in float64 and after `Problem.project`."""
     found = solver.search(problem, also_from)
     best = first = projected(problem, found)

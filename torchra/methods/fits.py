@@ -9,14 +9,14 @@ from torch import Tensor
 from torchra.methods.problem import Problem
 from torchra.methods.ranking import comparable_values
 from torchra.methods.restoration import restored
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.optim.base import per_row
 
 
 class Fit(NamedTuple):
     """The values (D, ...) of a problem's variables, and whether (D,) each drop has converged."""
 
-    design: Values
+    design: DesignValues
     converged: Tensor
 
 
@@ -29,8 +29,8 @@ class Solver(NamedTuple):
         tries_smaller_schemes: Whether it also holds variables whose freedom gained little. A baseline does not.
     """
 
-    search: Callable[[Problem, Values | None], Fit]
-    improve: Callable[[Problem, Values], Fit]
+    search: Callable[[Problem, DesignValues | None], Fit]
+    improve: Callable[[Problem, DesignValues], Fit]
     tries_smaller_schemes: bool = False
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchra.methods.problem import Problem
 from torchra.methods.ranking import penalized_values
 from torchra.model.geometry.projection import FEASIBLE
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 # A projection may lose this share of the value.
 _NEGLIGIBLE_LOSS = 1e-4
@@ -29,7 +29,7 @@ class Trial(NamedTuple):
 
 
 @torch.no_grad()
-def held_trials(problem: Problem, found: Values, projected: Values, by_gain: bool) -> list[Trial]:
+def held_trials(problem: Problem, found: DesignValues, projected: DesignValues, by_gain: bool) -> list[Trial]:
     """The trials for a problem in float64, of which an optimizer has `found` a design that was then `projected`.
 
     With `by_gain`, they include those of variables whose freedom gained little.
@@ -47,7 +47,7 @@ def held_trials(problem: Problem, found: Values, projected: Values, by_gain: boo
     return trials + [Trial(names, True, drops) for names, drops in unmoved.items()]
 
 
-def _largest_constraints(problem: Problem, design: Values) -> Values:
+def _largest_constraints(problem: Problem, design: DesignValues) -> DesignValues:
     """(D,) for each variable that has any."""
     found = {}
     for name, variable in problem.variables.items():
@@ -57,7 +57,7 @@ def _largest_constraints(problem: Problem, design: Values) -> Values:
     return found
 
 
-def _of_little_gain(problem: Problem, design: Values) -> dict[tuple[str, ...], Tensor]:
+def _of_little_gain(problem: Problem, design: DesignValues) -> dict[tuple[str, ...], Tensor]:
     """For each part of the geometry, and for all together, the drops (D,) that lose little if it is put back."""
     unmoved = {name: problem.initial[name] for name in problem.moving}
     designs = [design, *(design | {name: values} for name, values in unmoved.items())]

@@ -14,7 +14,7 @@ from torchra.formulations.requirements import MET, largest_miss
 from torchra.methods.tiles import map_rows
 from torchra.model.batch import Batch, first_order
 from torchra.model.beamforming.downlink import pair_correlation
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.model.signals import Signals
 from torchra.model.solution import Observer, Progress
 from torchra.optim.frank_wolfe import cap_oracle
@@ -76,7 +76,12 @@ class Monitor:
                 self.interrupted = True
 
     def report(
-        self, timestamps: Sequence[Timestamp], batch: Batch, formulation: Formulation, designs: Values, steers: bool
+        self,
+        timestamps: Sequence[Timestamp],
+        batch: Batch,
+        formulation: Formulation,
+        designs: DesignValues,
+        steers: bool,
     ) -> None:
         """Reports T whole designs (T or 1, D or 1, ...). Measured together, they cost little more than one."""
         self.iteration = timestamps[-1].iteration
@@ -93,7 +98,9 @@ class Monitor:
             self.tell(timestamp.fraction, timestamp.time)
 
 
-def _measure(formulation: Formulation, steers: bool, differentiable: bool, batch: Batch, design: Values) -> Values:
+def _measure(
+    formulation: Formulation, steers: bool, differentiable: bool, batch: Batch, design: DesignValues
+) -> DesignValues:
     """The tensors of a `Progress`."""
     boresights = design["boresights"].detach().requires_grad_(steers and differentiable)
     design = {**design, "boresights": boresights}
@@ -125,7 +132,9 @@ def _measure(formulation: Formulation, steers: bool, differentiable: bool, batch
 
 
 @torch.no_grad()
-def _is_feasible(formulation: Formulation, batch: Batch, channel: Tensor, design: Values, rates: Tensor) -> Tensor:
+def _is_feasible(
+    formulation: Formulation, batch: Batch, channel: Tensor, design: DesignValues, rates: Tensor
+) -> Tensor:
     if "beamformers" in design:
         return design_miss(formulation, Signals(batch, channel, design), rates) <= MET
     return largest_miss(formulation.value_and_constraints(batch, channel, design)[1]) <= _NEARLY_MET

@@ -21,7 +21,7 @@ from torchra.model.arguments import as_tensor
 from torchra.model.batch import Batch, first_order
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.channels.preparation import declared_variables
-from torchra.model.geometry.variable import Starts, Values, Variable
+from torchra.model.geometry.variable import DesignValues, Starts, Variable
 from torchra.user_code import object_name
 
 
@@ -46,7 +46,7 @@ class Problem:
     formulation: Formulation
     variables: Mapping[str, Variable]
     shared: frozenset[str]
-    initial: Values
+    initial: DesignValues
     effort: float
     seed: int
     monitor: Monitor = field(default_factory=Monitor)
@@ -116,7 +116,7 @@ class Problem:
         variables = {name: self.variables[name] for name in self.moving} | inner
         return replace(exact, formulation=formulation, variables=variables, initial=initial).to(self.dtype)
 
-    def aimed(self, *, geometry: bool = True) -> Values:
+    def aimed(self, *, geometry: bool = True) -> DesignValues:
         """A design that looks at the users, made without random numbers. It is as feasible as `initial`.
 
         Args:
@@ -130,7 +130,7 @@ class Problem:
                 design[name] = variable.aim(batch, design)
         return {name: design[name].to(self.dtype).contiguous() for name in self.variables}
 
-    def sample(self, count: int, *, informed: bool = True, stream: str = "start") -> Values:
+    def sample(self, count: int, *, informed: bool = True, stream: str = "start") -> DesignValues:
         """`count` random designs (S, D, ...) on the manifolds. They may break a constraint: see `violation`.
 
         Args:
@@ -157,7 +157,7 @@ class Problem:
         # With no gradient to take, the analytic path loses nothing.
         quick = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
 
-        def value(batch: Batch, rows: Values) -> Tensor:
+        def value(batch: Batch, rows: DesignValues) -> Tensor:
             batch = first_order(batch) if quick else batch
             return self.formulation.value(batch, batch.channel_of(rows), rows)
 
@@ -171,7 +171,7 @@ class Problem:
             requirements: With False, only the constraints of the variables count.
         """
 
-        def violation(batch: Batch, rows: Values) -> Tensor:
+        def violation(batch: Batch, rows: DesignValues) -> Tensor:
             found = [variable.violation(batch, rows[name]) for name, variable in self.variables.items()]
             if requirements and self.formulation.has_constraints(batch):
                 _, constraints = self.formulation.value_and_constraints(batch, batch.channel_of(rows), rows)
@@ -180,7 +180,7 @@ class Problem:
 
         return self._map(violation, design)
 
-    def project(self, design: Mapping[str, Any]) -> Values:
+    def project(self, design: Mapping[str, Any]) -> DesignValues:
         """A feasible design in float64 near one design. It has every variable; those that may not move are unmoved.
 
         Only the inner variables are moved to meet requirements. Where that is not enough, `violation` stays above 0.
@@ -195,10 +195,10 @@ class Problem:
         inner = {name: variable for name, variable in self.variables.items() if name not in self.moving}
         return restored(exact.batch, self.formulation, whole, inner)
 
-    def finish(self, design: Mapping[str, Any]) -> Values:
+    def finish(self, design: Mapping[str, Any]) -> DesignValues:
         """The projected design, with the "beamformers" and "powers" that its inner variables give."""
 
-        def beamformers(batch: Batch, rows: Values) -> Tensor:
+        def beamformers(batch: Batch, rows: DesignValues) -> Tensor:
             channel = batch.channel_of(rows)
             beams = self.formulation.beamformers(batch, channel, rows)
             return beams if self.moving else self.formulation.refine(batch, channel, beams)
@@ -229,7 +229,7 @@ class Problem:
         parts = [whole[name].expand(*lead, *v.shape).reshape(*lead, -1) for name, v in self.variables.items()]
         return torch.cat(parts, -1)
 
-    def from_vector(self, vector: Any) -> Values:
+    def from_vector(self, vector: Any) -> DesignValues:
         """The design on the manifolds that is nearest to any `vector`, (D, n) or (S, D, n)."""
         vector = as_tensor(vector, "vector").to(self.batch.weights)
         sizes = [math.prod(variable.shape) for variable in self.variables.values()]
@@ -242,7 +242,7 @@ class Problem:
             for (name, variable), part in zip(self.variables.items(), vector.split(sizes, -1), strict=True)
         }
 
-    def _read(self, design: Mapping[str, Any], *, single: bool = False) -> Values:
+    def _read(self, design: Mapping[str, Any], *, single: bool = False) -> DesignValues:
         """The variables in `design` as tensors `([S,] D or 1, ...)` of this problem's precision."""
         require(isinstance(design, Mapping), f"a design is a dict of tensors; got a {type(design).__name__}")
         found = {}
@@ -263,7 +263,7 @@ class Problem:
             found[name] = values.to(self.batch.weights)
         return found
 
-    def _lead(self, whole: Values) -> tuple[int, ...]:
+    def _lead(self, whole: DesignValues) -> tuple[int, ...]:
         """(D,), or (S, D) if any value has the axis of several designs."""
         counts = {len(values) for name, values in whole.items() if values.ndim > self.initial[name].ndim}
         require(len(counts - {1}) <= 1, f"the variables hold different numbers of designs: {sorted(counts)}")

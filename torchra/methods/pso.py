@@ -10,7 +10,7 @@ from torchra.methods.fits import Fit, Solver
 from torchra.methods.method import Method
 from torchra.methods.problem import Problem, scaled
 from torchra.methods.ranking import comparable_values
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.optim.base import per_row
 from torchra.options import SwarmOptions
 
@@ -29,10 +29,10 @@ class ParticleSwarm(Method):
     options: SwarmOptions
 
     @torch.no_grad()
-    def __call__(self, problem: Problem) -> Values:
+    def __call__(self, problem: Problem) -> DesignValues:
         return feasible_fit(problem, Solver(self._search, self._search)).design
 
-    def _search(self, problem: Problem, start: Values | None) -> Fit:
+    def _search(self, problem: Problem, start: DesignValues | None) -> Fit:
         best = {name: values.to(problem.dtype) for name, values in (start or problem.aimed()).items()}
         own = [name for name in problem.variables if name not in problem.shared]
         shared = [name for name in problem.variables if name in problem.shared]
@@ -45,7 +45,7 @@ class ParticleSwarm(Method):
     def population(self, effort: float) -> float:
         return self.options.particles
 
-    def _swarm(self, problem: Problem, best: Values, names: list[str], turn: int, turns: int) -> Values:
+    def _swarm(self, problem: Problem, best: DesignValues, names: list[str], turn: int, turns: int) -> DesignValues:
         """`best`, improved by one swarm over the variables `names`."""
         options = self.options
         rest = problem.holding({name: values for name, values in best.items() if name not in names})
@@ -85,12 +85,12 @@ def _seed(problem: Problem, turn: int) -> int:
     return int(problem.batch.take(0).to(torch.float64).uniform(seed=problem.seed, name=f"swarm {turn}") * 2**53)
 
 
-def _fitness(problem: Problem, particles: Values) -> tuple[Tensor, Tensor]:
+def _fitness(problem: Problem, particles: DesignValues) -> tuple[Tensor, Tensor]:
     """Each particle's value and violation (S, D), or (S, 1) over all drops if they share a variable."""
     violation = problem.violation(particles, requirements=False)
     return comparable_values(problem, particles), violation.amax(1, keepdim=True) if problem.shared else violation
 
 
-def _leader(points: Values, value: Tensor, violation: Tensor) -> Values:
+def _leader(points: DesignValues, value: Tensor, violation: Tensor) -> DesignValues:
     particle = torch.where(violation == violation.amin(0), value, -torch.inf).argmax(0)
     return {name: x[particle, torch.arange(len(particle), device=x.device)] for name, x in points.items()}

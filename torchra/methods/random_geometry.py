@@ -4,7 +4,7 @@ import torch
 
 from torchra.methods.method import Method
 from torchra.methods.problem import Problem
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.optim.base import per_row
 
 # A value that breaks a constraint is drawn again, at most this often. The last one is then made feasible.
@@ -12,7 +12,7 @@ _ATTEMPTS = 64
 
 
 class RandomGeometry(Method):
-    def __call__(self, problem: Problem) -> Values:
+    def __call__(self, problem: Problem) -> DesignValues:
         batch = problem.batch
         design = {name: problem.initial[name] for name in problem.moving}
         missing = {name: torch.ones(len(x), dtype=torch.bool, device=x.device) for name, x in design.items()}

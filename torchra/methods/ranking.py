@@ -6,17 +6,17 @@ from torch import Tensor
 from torchra.formulations.requirements import feasible_first, largest_miss
 from torchra.methods.problem import Problem
 from torchra.model.batch import Batch, first_order
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 # A typical weighted sum rate in bit/s/Hz, and how many starts show the size of a value whose unit is not known.
 _TYPICAL_VALUE, _SCALE_STARTS = 30.0, 8
 
 
 @torch.no_grad()
-def values_and_constraints(problem: Problem, design: Values) -> tuple[Tensor, Tensor]:
+def values_and_constraints(problem: Problem, design: DesignValues) -> tuple[Tensor, Tensor]:
     """`([S,] D)` and `([S,] D, C)` in float64, for a problem that has requirements."""
 
-    def side_by_side(batch: Batch, rows: Values) -> Tensor:
+    def side_by_side(batch: Batch, rows: DesignValues) -> Tensor:
         batch = first_order(batch)
         value, constraints = problem.formulation.value_and_constraints(batch, batch.channel_of(rows), rows)
         return torch.cat([value.unsqueeze(-1), constraints], -1)
@@ -26,7 +26,7 @@ def values_and_constraints(problem: Problem, design: Values) -> tuple[Tensor, Te
 
 
 @torch.no_grad()
-def comparable_values(problem: Problem, design: Values) -> Tensor:
+def comparable_values(problem: Problem, design: DesignValues) -> Tensor:
     """`problem.value`, where a design that misses a requirement ranks below all that do not."""
     if not problem.formulation.has_constraints(problem.batch):
         return _together(problem, problem.value(design))
@@ -35,7 +35,7 @@ def comparable_values(problem: Problem, design: Values) -> Tensor:
 
 
 @torch.no_grad()
-def penalized_values(problem: Problem, design: Values) -> Tensor:
+def penalized_values(problem: Problem, design: DesignValues) -> Tensor:
     """`problem.value`, less a guess of what it would cost to meet the requirements."""
     if not problem.formulation.has_constraints(problem.batch):
         return comparable_values(problem, design)

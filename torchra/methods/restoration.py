@@ -11,7 +11,7 @@ from torchra.formulations.requirements import largest_miss
 from torchra.linear_algebra import solve
 from torchra.model.batch import Batch, first_order
 from torchra.model.geometry.projection import FEASIBLE
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.signals import Signals
 
 # A design is moved this far inside, so that another program that recomputes it also finds the requirements met.
@@ -20,15 +20,17 @@ _MARGIN = 1e-8
 _FIRST_ALLOWANCE, _LEAST_PROGRESS = 8.0, 0.7
 _DAMPING = 1e-6
 
-_Constraints = Callable[[Batch, Values], Tensor]
+_Constraints = Callable[[Batch, DesignValues], Tensor]
 
 
-def restored(batch: Batch, formulation: Formulation, design: Values, variables: Mapping[str, Variable]) -> Values:
+def restored(
+    batch: Batch, formulation: Formulation, design: DesignValues, variables: Mapping[str, Variable]
+) -> DesignValues:
     """A whole `design` in float64, with `variables` moved to meet all constraints in the drops where that is found."""
     if not (variables and formulation.has_constraints(batch)):
         return design
 
-    def constraints(part: Batch, values: Values) -> Tensor:
+    def constraints(part: Batch, values: DesignValues) -> Tensor:
         found = formulation.value_and_constraints(part, part.channel_of(values), values)[1]
         own = [variable.constraints(part, values[name]) for name, variable in variables.items()]
         parts = [x.reshape(len(part), -1) for x in own if x is not None]
@@ -37,14 +39,14 @@ def restored(batch: Batch, formulation: Formulation, design: Values, variables: 
     return _met(batch, constraints, design, variables, torch.inf)
 
 
-def restored_beamformers(batch: Batch, formulation: Formulation, design: Values, most_miss: float) -> Tensor:
+def restored_beamformers(batch: Batch, formulation: Formulation, design: DesignValues, most_miss: float) -> Tensor:
     """The "beamformers" of a whole `design`, moved to meet the constraints that they miss by at most `most_miss`."""
     amplitude = math.sqrt(batch.power)
 
-    def beamformers(values: Values) -> Tensor:
+    def beamformers(values: DesignValues) -> Tensor:
         return torch.view_as_complex(values["beamformers"].contiguous()) * amplitude
 
-    def constraints(part: Batch, values: Values) -> Tensor:
+    def constraints(part: Batch, values: DesignValues) -> Tensor:
         beams = part.link.limited(beamformers(values), part.power, part.present)
         signals = Signals(part, part.channel_of(values), values | {"beamformers": beams})
         found = design_constraints(
@@ -61,8 +63,8 @@ def restored_beamformers(batch: Batch, formulation: Formulation, design: Values,
 
 
 def _met(
-    batch: Batch, constraints: _Constraints, design: Values, variables: Mapping[str, Variable], most_miss: float
-) -> Values:
+    batch: Batch, constraints: _Constraints, design: DesignValues, variables: Mapping[str, Variable], most_miss: float
+) -> DesignValues:
     """Newton's method on the broken constraints. A drop in which it fails keeps its values."""
     start = {name: values.expand(len(batch), *values.shape[1:]) for name, values in design.items()}
     excess = constraints(batch, start)
@@ -88,8 +90,8 @@ def _met(
 
 
 def _newton_step(
-    batch: Batch, constraints: _Constraints, point: Values, variables: Mapping[str, Variable], excess: Tensor
-) -> Values:
+    batch: Batch, constraints: _Constraints, point: DesignValues, variables: Mapping[str, Variable], excess: Tensor
+) -> DesignValues:
     """The shortest step that would remove the `excess` (D, C) if the constraints were planes."""
     # A constraint that is nearly broken must not get worse.
     is_near = excess > -largest_miss(excess).unsqueeze(-1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchra.errors import require
 from torchra.model.beamforming.objectives import relative_weights
 from torchra.model.channels.channel import described
-from torchra.model.geometry.variable import Starts, Values, Variable
+from torchra.model.geometry.variable import DesignValues, Starts, Variable
 
 # How much a user's strength counts in the random order, against a uniform number. It counts for less where the
 # array cannot turn to make use of it.
@@ -19,7 +19,9 @@ _MERIT_IF_MOVING, _MERIT_IF_FIXED = 1.5, 0.3
 _MOST_LEFT_OUT, _MOST_LEFT_OUT_OF_FEW = 0.5, 3
 
 
-def draw_starts(starts: Starts, variables: Mapping[str, Variable], needs_every_user: bool, informed: bool) -> Values:
+def draw_starts(
+    starts: Starts, variables: Mapping[str, Variable], needs_every_user: bool, informed: bool
+) -> DesignValues:
     """The `variables` (S, D or 1, ...) of the designs that `starts` describes."""
     batch = starts.batch
     design = starts.design

@@ -9,7 +9,7 @@ from torchra.methods.multistart.optimize import optimize
 from torchra.methods.multistart.relocation import warn_of_large_region
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy
 from torchra.methods.problem import Problem
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.options import SearchOptions
 
 
@@ -21,7 +21,7 @@ class Search(Method):
     def check(self, problem: Problem) -> None:
         warn_of_large_region(problem)
 
-    def __call__(self, problem: Problem) -> Values:
+    def __call__(self, problem: Problem) -> DesignValues:
         result = optimize(problem, Strategy(lbfgs_round, self.options.starts))
         warn_if_far_from_converged(problem, result, lbfgs_round)
         return result

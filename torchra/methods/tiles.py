@@ -9,7 +9,7 @@ from torch import Tensor
 from torchra.accelerator.backend import working_size
 from torchra.model.batch import Batch, drop_size
 from torchra.model.chunks import chunk_terms, even_slices, memory_budget
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 
 # A problem fills at most 1 / _TILE_SHARE of a tile with one design per drop, and about this many tiles with all.
 _TILE_SHARE, _TILES_PER_PASS = 4, 6
@@ -24,8 +24,8 @@ def tile_rows(batch: Batch) -> int:
 
 
 def map_rows(
-    function: Callable[[Batch, Values], Values], batch: Batch, designs: Mapping[str, Tensor], count: int
-) -> Values:
+    function: Callable[[Batch, DesignValues], DesignValues], batch: Batch, designs: Mapping[str, Tensor], count: int
+) -> DesignValues:
     """The results (count, D, ...) of `function`, which takes one design per row, for `designs` (count or 1, D or 1)."""
     drops = len(batch)
     pieces = []

@@ -17,7 +17,7 @@ from torchra.model.channels.band import Band
 from torchra.model.channels.channel import Channel, checked_call
 from torchra.model.channels.propagation import Rays
 from torchra.model.channels.ray_channel import is_built_in_channel
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.operations import DEFINITIONS, Operations
 from torchra.model.randomness import numbered_uniforms, to_gaussian
 from torchra.model.requirements import Requirements
@@ -110,7 +110,7 @@ class Batch:
 
     def channel_of(self, design: Mapping[str, Tensor]) -> Tensor:
         """H for the geometry in `design`, which may hold other values too. What it leaves out does not move."""
-        geometry: Values = {
+        geometry: DesignValues = {
             name: self._per_drop(design[name], name, variable.shape) if name in design else variable.unmoved(self)
             for name, variable in self.variables.items()
         }

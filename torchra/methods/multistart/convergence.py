@@ -9,7 +9,7 @@ from torchra.methods.multistart.lagrangian import extra_rounds
 from torchra.methods.multistart.rounds import MakeOptimizer, Round, run_rounds
 from torchra.methods.problem import Problem
 from torchra.methods.ranking import penalized_values, value_scale
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.model.solution import StopReason
 from torchra.user_code import has_built_in_type, object_name
 
@@ -19,7 +19,7 @@ _DROPS, _PASSES = 4, 240
 _FAR_SHARE, _FAR = 0.015, 0.2
 
 
-def warn_if_far_from_converged(problem: Problem, result: Values, make_optimizer: MakeOptimizer) -> None:
+def warn_if_far_from_converged(problem: Problem, result: DesignValues, make_optimizer: MakeOptimizer) -> None:
     """Goes on from the `result` of a solve's first drops, and warns if that gains much."""
     formulation, monitor = problem.formulation, problem.monitor
     is_first = monitor.parent is None and monitor.drops.start == 0

@@ -10,13 +10,13 @@ from torchra.methods.multistart.starts import USUAL_STARTS, Strategy, final_roun
 from torchra.methods.problem import Problem
 from torchra.methods.tiles import chunk_drops
 from torchra.model.chunks import even_slices
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 # With a fixed geometry the local optima differ only in who is served, so trying the neighbours of one pays.
 _NEIGHBOUR_SEARCHES = 2
 
 
-def search_each_drop(strategy: Strategy, problem: Problem, also_from: Values | None) -> Fit:
+def search_each_drop(strategy: Strategy, problem: Problem, also_from: DesignValues | None) -> Fit:
     """The best design from many starts, among which is `also_from`."""
     if problem.monitor.parent is None:
         return _search(strategy, problem, also_from)
@@ -35,12 +35,12 @@ def search_each_drop(strategy: Strategy, problem: Problem, also_from: Values | N
     return Fit(design, torch.cat([piece.converged for piece in pieces]))
 
 
-def improve(strategy: Strategy, problem: Problem, design: Values, span: tuple[float, float] = (0, 1)) -> Fit:
+def improve(strategy: Strategy, problem: Problem, design: DesignValues, span: tuple[float, float] = (0, 1)) -> Fit:
     """The local optimum next to `design`. `span` is this call's part of the progress."""
     return run_rounds(problem, single(design), final_rounds(problem, strategy), strategy.make_optimizer, span)
 
 
-def _search(strategy: Strategy, problem: Problem, also_from: Values | None) -> Fit:
+def _search(strategy: Strategy, problem: Problem, also_from: DesignValues | None) -> Fit:
     rounds = schedule(problem, strategy)
     has_constraints = problem.formulation.has_constraints(problem.batch)
     searches = 1 + (0 if problem.moving else 1 if has_constraints else _NEIGHBOUR_SEARCHES)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchra.methods.multistart.candidates import take
 from torchra.methods.problem import Problem
 from torchra.methods.ranking import values_and_constraints
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 # In bit/s/Hz for a squared constraint: in the first round, its growth from round to round, and the most.
 _FIRST_STIFFNESS, _GROWTH, _MOST_STIFFNESS = 2.0, 2.5, 500.0
@@ -31,7 +31,7 @@ class Lagrangian:
         pressed = (multipliers + self.stiffness * constraints).relu()
         return (pressed.square() - multipliers.square()).sum(-1) / (2 * self.stiffness)
 
-    def next_round(self, problem: Problem, candidates: Values, survivors: Tensor) -> "Lagrangian":
+    def next_round(self, problem: Problem, candidates: DesignValues, survivors: Tensor) -> "Lagrangian":
         """For the `candidates` that this round has made of the starts `survivors`."""
         multipliers = take({"": self.multipliers}, survivors)[""]
         constraints = values_and_constraints(problem, candidates)[1].nan_to_num(0.0, 0.0, 0.0)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchra.accelerator.backend import compiled_lbfgs
 from torchra.methods.multistart.rounds import PASSES_PER_POINT, LocalOptimizer, Stage
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.optim.lbfgs import RiemannianLBFGS, inherit_rows
 from torchra.optim.product import RowProduct
 
@@ -48,7 +48,7 @@ class _LBFGSRound:
     def _next_passes(self, most: int) -> int:
         return math.ceil(self._left / math.ceil(self._left / most))
 
-    def _iterates(self, parts: Sequence[Tensor], count: int) -> Values:
+    def _iterates(self, parts: Sequence[Tensor], count: int) -> DesignValues:
         """Each parameter's flat values in `parts`, as `count` designs (count, D, ...)."""
         named = zip(self._batched_loss.parameters.items(), parts, strict=True)
         return {name: part.reshape(count, *like.shape[1:]) for (name, like), part in named}
@@ -80,7 +80,7 @@ class _TorchRound(_LBFGSRound):
         self._left -= count
         return count
 
-    def recent(self) -> tuple[list[float], Values] | None:
+    def recent(self) -> tuple[list[float], DesignValues] | None:
         if not (self._passes and self._observed):
             return None
         times, spaces, points, losses = zip(*self._passes[::-PASSES_PER_POINT][::-1], strict=True)
@@ -120,7 +120,7 @@ class _CompiledRound(_LBFGSRound):
         self._left -= count
         return count
 
-    def recent(self) -> tuple[list[float], Values] | None:
+    def recent(self) -> tuple[list[float], DesignValues] | None:
         if not self._passes:
             return None
         times, points = zip(*self._passes[::-PASSES_PER_POINT][::-1], strict=True)

@@ -15,7 +15,7 @@ from torchra.model.batch import Batch
 from torchra.model.chunks import even_slices
 from torchra.model.geometry.coordinates import as_design, as_parameter
 from torchra.model.geometry.penalty import penalty
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 
 class _Tile(NamedTuple):
@@ -24,7 +24,7 @@ class _Tile(NamedTuple):
     starts: slice
     drops: slice
     batch: Batch
-    held: Values
+    held: DesignValues
     scale: Tensor
 
 
@@ -46,7 +46,7 @@ class BatchedLoss:
         problem: Problem,
         batch: Batch,
         formulation: Formulation,
-        candidates: Values,
+        candidates: DesignValues,
         scale: Tensor,
         stiffness: float,
         lagrangian: Lagrangian | None = None,
@@ -109,7 +109,7 @@ class BatchedLoss:
             parameter.grad = gradients[name]
         return loss.sum(1) if self.is_shared else loss
 
-    def _backward(self, number: int, tile: _Tile, leaves: Values) -> Tensor:
+    def _backward(self, number: int, tile: _Tile, leaves: DesignValues) -> Tensor:
         batch = tile.batch
         with torch.enable_grad():
             design = tile.held | as_design(self.variables, leaves)

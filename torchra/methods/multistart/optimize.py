@@ -11,11 +11,11 @@ from torchra.methods.multistart.each_drop import improve, search_each_drop
 from torchra.methods.multistart.sharing import search_shared
 from torchra.methods.multistart.starts import Strategy
 from torchra.methods.problem import Problem
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 from torchra.model.solution import StopReason
 
 
-def optimize(problem: Problem, strategy: Strategy, also_from: Values | None = None) -> Values:
+def optimize(problem: Problem, strategy: Strategy, also_from: DesignValues | None = None) -> DesignValues:
     """A method's whole result. `also_from` is a design that competes with the starts."""
     if not problem.variables:
         closed_form = torch.full_like(problem.batch.drop_numbers, StopReason.CLOSED_FORM)
@@ -30,5 +30,5 @@ def stop_reasons(problem: Problem, converged: Tensor) -> Tensor:
     return torch.where(converged, int(StopReason.CONVERGED), int(otherwise)).expand(len(problem))
 
 
-def _search(strategy: Strategy, problem: Problem, also_from: Values | None) -> Fit:
+def _search(strategy: Strategy, problem: Problem, also_from: DesignValues | None) -> Fit:
     return (search_shared if problem.shared else search_each_drop)(strategy, problem, also_from)

@@ -17,7 +17,7 @@ from torchra.methods.multistart.rounds import Round, run_rounds
 from torchra.methods.multistart.starts import Strategy, final_rounds
 from torchra.methods.problem import Problem
 from torchra.model.batch import channel_model
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 # Along each side, at effort 1.
 _POINTS_PER_WAVELENGTH = 3
@@ -92,7 +92,7 @@ def _grid(problem: Problem) -> Tensor:
 
 
 @torch.no_grad()
-def _best_places(problem: Problem, design: Values, element: int, grid: Tensor) -> Values:
+def _best_places(problem: Problem, design: DesignValues, element: int, grid: Tensor) -> DesignValues:
     """Starts (S, D, ...): `design`, and `design` with `element` at the best free points of the `grid`."""
     array = problem.batch.array
     positions = design["positions"].to(grid)

@@ -18,7 +18,7 @@ from torchra.model.antennas.pattern_check import checked_pattern
 from torchra.model.batch import Batch, channel_model, first_order
 from torchra.model.geometry.coordinates import as_design
 from torchra.model.geometry.projection import FEASIBLE
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 PASSES_PER_POINT = 3
 """How often an optimizer that keeps its iterates adds one to the curves."""
@@ -46,7 +46,7 @@ class LocalOptimizer(Protocol):
     def advance(self) -> int:
         """Makes some iterations, and returns how many."""
 
-    def recent(self) -> tuple[list[float], Values] | None:
+    def recent(self) -> tuple[list[float], DesignValues] | None:
         """The times and each drop's best start at every third iteration of the last `advance`, if they were kept."""
 
 
@@ -65,7 +65,7 @@ MakeOptimizer = Callable[[Stage], LocalOptimizer]
 
 def run_rounds(
     problem: Problem,
-    candidates: Values,
+    candidates: DesignValues,
     rounds: Sequence[Round],
     make_optimizer: MakeOptimizer,
     span: tuple[float, float] = (0, 1),
@@ -116,7 +116,7 @@ def run_rounds(
     return Fit(as_design(problem.variables, first(best)), optimizer.converged.gather(0, ranking[:1])[0] & last)
 
 
-def _made_feasible(problem: Problem, candidates: Values) -> Values:
+def _made_feasible(problem: Problem, candidates: DesignValues) -> DesignValues:
     """The one candidate of a last round, projected. From outside, the stiff penalty would throw it far inside."""
     design = first(candidates)
     if not (problem.violation(design, requirements=False) > FEASIBLE).any():
@@ -132,9 +132,9 @@ class _Reports:
         self._problem = problem
         self._sent = time.perf_counter()
         self._timestamps: list[Timestamp] = []
-        self._iterates: list[Values] = []
+        self._iterates: list[DesignValues] = []
 
-    def add(self, timestamps: list[Timestamp], iterates: Values) -> None:
+    def add(self, timestamps: list[Timestamp], iterates: DesignValues) -> None:
         self._problem.monitor.iteration = timestamps[-1].iteration
         if self._problem.monitor.observer is not None:
             self._timestamps += timestamps

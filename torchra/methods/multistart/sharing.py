@@ -9,7 +9,7 @@ from torchra.methods.multistart.relocation import relocate_elements
 from torchra.methods.multistart.rounds import run_rounds
 from torchra.methods.multistart.starts import Strategy, make_starts, schedule
 from torchra.methods.problem import Problem
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 # The starts compete on at most this many drops; the winner is then fitted to all.
 _SAMPLE = 128
@@ -18,7 +18,7 @@ _SWEEPS = 2
 _COMPETITION = 0.2
 
 
-def search_shared(strategy: Strategy, problem: Problem, also_from: Values | None) -> Fit:
+def search_shared(strategy: Strategy, problem: Problem, also_from: DesignValues | None) -> Fit:
     """The best design from many starts, among which is `also_from`.
 
     A joint ascent leaves each drop's own variables in whatever local optimum they fell into, so it takes turns with
@@ -43,7 +43,7 @@ def search_shared(strategy: Strategy, problem: Problem, also_from: Values | None
     return best
 
 
-def _compete(strategy: Strategy, problem: Problem, also_from: Values | None) -> Fit:
+def _compete(strategy: Strategy, problem: Problem, also_from: DesignValues | None) -> Fit:
     """The best start on a sample of the drops. It has the drops' own variables only if the sample is all of them."""
     device = problem.batch.weights.device
     rows = torch.linspace(0, len(problem) - 1, min(len(problem), _SAMPLE), device=device).round().long()

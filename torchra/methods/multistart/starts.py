@@ -6,7 +6,7 @@ from torchra.methods.multistart.lagrangian import extra_rounds
 from torchra.methods.multistart.rounds import MakeOptimizer, Round
 from torchra.methods.problem import Problem, scaled
 from torchra.model.batch import channel_model
-from torchra.model.geometry.variable import Values
+from torchra.model.geometry.variable import DesignValues
 
 USUAL_STARTS = 44
 # Tuned on random drops of several kinds. A shared design is one large problem, which needs fewer and longer runs.
@@ -60,7 +60,7 @@ def final_rounds(problem: Problem, strategy: Strategy) -> list[Round]:
     return schedule(problem, strategy)[-1 - extra_rounds(problem) :]
 
 
-def make_starts(problem: Problem, strategy: Strategy, count: int) -> Values:
+def make_starts(problem: Problem, strategy: Strategy, count: int) -> DesignValues:
     """`count` starts for each drop. The first are the aimed design and the unmoved one, and the others are random."""
     exact = problem.double()
     given = [exact.aimed()] if strategy.aimed and problem.moving else []

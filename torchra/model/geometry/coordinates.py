@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchra.model.geometry.angles import angles_to_pose
 from torchra.model.geometry.mount import MountedPoses
-from torchra.model.geometry.variable import Values, Variable
+from torchra.model.geometry.variable import DesignValues, Variable
 
 
 def has_angles(variable: Variable) -> bool:
@@ -26,6 +26,6 @@ def as_parameter(variable: Variable, values: Tensor) -> Tensor:
     return geoopt.ManifoldParameter(values, manifold)
 
 
-def as_design(variables: Mapping[str, Variable], coordinates: Mapping[str, Tensor]) -> Values:
+def as_design(variables: Mapping[str, Variable], coordinates: Mapping[str, Tensor]) -> DesignValues:
     """The values that the `coordinates` of these `variables` stand for."""
     return {name: angles_to_pose(x) if has_angles(variables[name]) else x for name, x in coordinates.items()}

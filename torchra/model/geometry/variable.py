@@ -19,7 +19,7 @@ from torchra.model.randomness import to_gaussian
 if TYPE_CHECKING:
     from torchra.model.batch import Batch
 
-Values = dict[str, Tensor]
+DesignValues = dict[str, Tensor]
 """A design, or a part of one: each variable's name, and its value with one row per drop."""
 
 USUAL_STEP = 0.35
@@ -45,7 +45,7 @@ class Starts:
     batch: "Batch"
     served: Tensor
     order: Tensor
-    design: Values
+    design: DesignValues
     shared: frozenset[str]
     moves: bool
     seed: int
