@@ -211,7 +211,8 @@ def _gradient_fault(function: Function, batch: Batch, design: DesignValues, vari
 
     def scalar(at: Tensor) -> Tensor:
         result = function(batch, design | {name: at})
-        parts = torch.view_as_real(result.resolve_conj()).flatten(1) if result.is_complex() else result.unsqueeze(-1)
+        parts = torch.view_as_real(result.resolve_conj()) if result.is_complex() else result
+        parts = parts.reshape(len(batch), -1)
         return (parts * (1 + batch.uniform(parts.shape[1], name="projection"))).sum(-1)
 
     difference = scalar(ahead) - scalar(behind)
