@@ -23,6 +23,7 @@ _DESIGNS = 5
 _STEP, _GRADIENT_ERROR = 1e-5, 1e-2
 _SAME = 1e-4
 _SMALLEST_CONSTRAINT = 1e-3
+_ZERO = 1e-13
 
 Function = Callable[[Batch, DesignValues], Tensor]
 
@@ -226,6 +227,8 @@ def _gradient_fault(function: Function, batch: Batch, design: DesignValues, vari
         return None if unused else f"is missing ({str(error).partition('. ')[0]})"
     predicted = (gradient * (ahead - behind)).reshape(len(batch), -1).sum(-1)
     rounding = 1e3 * torch.finfo(difference.dtype).eps * result.detach().abs()
+    # A constant 0, such as a share of 1 in dB, has only rounding errors.
+    rounding = torch.where(result.abs() < _ZERO, _ZERO, rounding)
     # One design may lie on a kink, or have an infinite value, so the majority decides.
     wrong = ~((predicted - difference).abs() <= _GRADIENT_ERROR * difference.abs() + rounding) & difference.isfinite()
     if wrong.double().mean() <= 0.5:
