@@ -36,7 +36,7 @@ def test_solve_writes_a_whole_run(cli, tmp_path, method):
     assert f"{run.summary['wsr_mean']:.2f}" in out
     assert "--logdir run" in out
     oracle.assert_sound(oracle.scenario(3), run.solution)
-    assert [run.summary[key] for key in ("format", "method", "scheme", "seed")] == [2, method, "joint", 4]
+    assert [run.summary[key] for key in ("format", "method", "scheme", "seed")] == [3, method, "joint", 4]
     low, high = scipy.stats.ttest_1samp(run.solution.wsr, 0).confidence_interval()
     assert run.summary["wsr_ci95"] == pytest.approx((high - low) / 2)
     assert sum(run.summary["stop_reasons"].values()) == 3
@@ -109,7 +109,7 @@ def test_every_format_still_opens(name):
 @pytest.mark.parametrize(
     ("file", "damage", "message"),
     [
-        ("summary.json", lambda data: data.replace(b'"format": 1', b'"format": 3'), "upgrade"),
+        ("summary.json", lambda data: data.replace(b'"format": 1', b'"format": 4'), "upgrade"),
         ("summary.json", lambda data: data[:50], "damaged"),
         ("solution.npz", lambda data: data[:-50], "damaged"),
         ("scenario.json", lambda data: data.replace(b'"users": 6', b'"users": 5'), "shape"),
