@@ -104,6 +104,16 @@ def test_every_format_still_opens(name):
     )
     oracle.assert_sound(run.scenario, run.solution)
     assert run.solution.wsr.mean().item() == pytest.approx(run.summary["wsr_mean"])
+    assert run.solution.feasible.all()
+
+
+def test_format_3_opens_with_its_roles_requirements_and_marks():
+    run = load_run(oracle.ROOT / "tests/data/format-3/secrecy")
+    assert run.solution.feasible.tolist() == [True, False]
+    assert run.solution.objective[0].item() == pytest.approx(run.summary["objective_mean"])
+    batch, solution = run.scenario.batch(), run.solution
+    assert batch.has_role("target")[0].tolist() == [False, False, True] and batch.requirements.rate == 2
+    assert_close(batch.rates(solution.pose, solution.boresights, solution.beamformers), solution.rates)
 
 
 @pytest.mark.parametrize(
