@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from cramer_rao import SumRateWithSensing
 from own_channel import Rician
 from own_formulation import LeastPower
 from own_variable import Stretchable
+from reflecting_surface import ReflectingSurface
 from support import oracle
 from support.solving import QUICK
 from torch.testing import assert_close
@@ -22,11 +24,13 @@ UNEVEN = [
     {"users_m": [[30, 40, 1.5], [-20, 60, 1.5], [5, 80, 1.5]], "clusters_m": [[10, 50, 12]]},
     {"users_m": [[-50, 20, 1.5], [25, 45, 1.5]]},
 ]
+WITH_ROLES = [UNEVEN[0] | {"roles": ["user", "eavesdropper", "target"]}, UNEVEN[1]]
 BAND = {"radio__bandwidth_mhz": 200, "radio__subcarriers": 2}
 
 
 def uneven(**keys):
-    return torchra.load_scenario({"drops": UNEVEN}, {key.replace("__", "."): value for key, value in keys.items()})
+    drops = keys.pop("drops", UNEVEN)
+    return torchra.load_scenario({"drops": drops}, {key.replace("__", "."): value for key, value in keys.items()})
 
 
 def problem_of(scenario, **arguments):
@@ -41,6 +45,7 @@ CHANNELS = {
     "table": lambda folder: uneven(array__pattern_file=oracle.ROOT / "examples/sector.msi"),
     "band": lambda folder: oracle.traced(folder, padding=0.4, array__polarization="vertical", **BAND),
     "rician": lambda folder: uneven().with_channel(Rician()),
+    "surface": lambda folder: uneven().with_channel(ReflectingSurface()),
     "stretchable": lambda folder: uneven().with_channel(Stretchable()),
 }
 
@@ -122,6 +127,14 @@ FORMULATIONS = {
     **{name: {"precoder": name} for name in ("zf", "rzf", "mrt")},
     "uplink zf": {"precoder": "zf", "keys": {"radio__link": "uplink"}},
     "least power": {"formulation": LeastPower(0)},
+    "each element": {"keys": {"radio__power_limit": "element"}},
+    "rate floor": {"keys": {"require__rate": 1}},
+    "uplink rate floor": {"keys": {"require__rate": 1, "radio__link": "uplink"}},
+    "exact least power": {"objective": "least-power", "keys": {"require__rate": 1}},
+    "band least power": {"objective": "least-power", "keys": BAND | {"require__rate": 1}},
+    "secrecy": {"objective": "secrecy", "keys": {"drops": WITH_ROLES}},
+    "sensing": {"keys": {"drops": WITH_ROLES, "require__target_dbm": -70}},
+    "cramer-rao": {"formulation": SumRateWithSensing(), "keys": {"drops": WITH_ROLES}},
 }
 
 

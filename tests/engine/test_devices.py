@@ -53,6 +53,21 @@ def test_no_tensor_of_panels_is_made_on_the_default_device():
         assert torchra.solve(problem, "pso", device="cpu", backend="torch", effort=0.005).wsr > 0
 
 
+@pytest.mark.parametrize(
+    ("objective", "keys"),
+    [
+        ("secrecy", {"random__eavesdroppers": 1, "radio__power_limit": "element"}),
+        ("wsr", {"random__targets": 1, "require__target_dbm": -60, "require__rate": 1}),
+        ("least-power", {"require__rate": 1}),
+    ],
+)
+def test_no_tensor_of_a_general_formulation_is_made_on_the_default_device(objective, keys):
+    problem = oracle.scenario(1, random__users=2, **keys)
+    with torch.device("meta"), OneDevice():
+        arguments = {"device": "cpu", "backend": "torch", "observer": lambda progress: None}
+        assert torchra.solve(problem, objective=objective, effort=0.05, **arguments).feasible.all()
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_no_tensor_is_made_on_the_default_device(case, tmp_path):
     # The slowest cases run on the traced drops alone, which use more of the code.
