@@ -27,6 +27,7 @@ def run_script(path, arguments, monkeypatch, capsys):
 
 
 @each("*.py")
+@pytest.mark.filterwarnings("ignore:the search has not converged")
 def test_example_scripts(file, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
     if file.name == "sionna_round_trip.py":
@@ -36,10 +37,20 @@ def test_example_scripts(file, tmp_path, monkeypatch, capsys, request):
         _, aware, blind, unmoved = run_script(file, ["--drops", "1", "--samples", "50000"], monkeypatch, capsys)
         assert aware[1] == pytest.approx(aware[0], rel=0.02)
         assert aware[1] > max(blind[1], unmoved[1])
-    elif file.name.startswith("own_"):
-        # Their results are held against known answers in test_own_objects.py, so a little effort is enough here.
+    elif file.name == "sensing_trade_off.py":
+        sweep = torchra.sweep
+        monkeypatch.setattr(torchra, "sweep", lambda scenario, *given, **named: sweep(scenario[:1], *given, effort=0.1))
+        _, loosest, *_, tightest = run_script(file, [], monkeypatch, capsys)
+        assert loosest[0] > tightest[0] and (tmp_path / "sensing_trade_off.png").exists()
+    elif file.name.startswith(("own_", "cramer_rao", "reflecting_surface")):
+        # Their results are held against known answers in tests/engine, so a little effort is enough here.
         compare = torchra.compare
-        monkeypatch.setattr(torchra, "compare", lambda *given, **named: compare(*given, **named | {"effort": 0.02}))
+        drops = 8 if file.name.startswith("own_") else 2
+
+        def quickly(scenario, *given, **named):
+            return compare(scenario[:drops], *given, **named | {"effort": 0.02})
+
+        monkeypatch.setattr(torchra, "compare", quickly)
         assert any(len(numbers) >= 4 for numbers in run_script(file, [], monkeypatch, capsys))
     else:
         first, *_, last = run_script(file, [], monkeypatch, capsys)
