@@ -41,8 +41,7 @@ def interface():
             found[f"{module.__name__}.{name}"] = signature(value) if has_signature else []
             for member in members(value) if inspect.isclass(value) else []:
                 method = getattr(value, member, None)
-                is_routine = inspect.isroutine(method) and callable(method)
-                found[f"{module.__name__}.{name}.{member}"] = signature(method) if is_routine else []
+                found[f"{module.__name__}.{name}.{member}"] = signature(method) if inspect.isroutine(method) else []
     for name, command in get_command(app).commands.items():
         found[name] = [option.name for option in command.params if option.param_type_name == "argument"]
         found |= {f"{name}{flag}": [] for option in command.params for flag in option.opts if flag[0] == "-"}
