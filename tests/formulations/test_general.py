@@ -173,3 +173,9 @@ ELEMENT = {"radio__power_limit": "element"}
 def test_what_has_no_meaning_is_refused_by_name(keys, arguments, message):
     with pytest.raises(torchra.InputError, match=message):
         torchra.solve(oracle.scenario(1, **keys), **arguments)
+
+
+def test_least_power_refuses_a_drop_that_needs_no_power():
+    drops = [{"users_m": [[30, 40, 1.5], [-20, 60, 1.5]], "roles": ["user", "target"]}, {"users_m": [[30, 40, 1.5]]}]
+    with pytest.raises(torchra.InputError, match=r"drop 1 .* has no target"):
+        torchra.solve(torchra.load_scenario({"drops": drops, "require": {"target_dbm": -60}}), objective="least-power")

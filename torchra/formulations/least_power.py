@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchra.errors import require
+from torchra.errors import InputError, require
 from torchra.formulations.following_beams import beam_variables
 from torchra.formulations.formulation import Formulation
 from torchra.formulations.general import GeneralFormulation
@@ -15,6 +15,7 @@ from torchra.model.beamforming.duality import mmse_receivers
 from torchra.model.beamforming.links import Uplink
 from torchra.model.beamforming.power_control import least_powers
 from torchra.model.geometry.variable import Variable
+from torchra.model.roles import has_role
 from torchra.model.scenario import Scenario
 from torchra.model.signals import Signals
 
@@ -34,12 +35,23 @@ def least_power(scenario: Scenario) -> Formulation:
         bool(needs.rate or needs.target_power),
         "the objective least-power needs something to spend power on; set require.rate or require.target_dbm",
     )
+    if not needs.rate:
+        _require_targets(scenario)
     require(
         not isinstance(link, Uplink) or link.power_control,
         "the objective least-power chooses the users' powers; remove power_control = false",
     )
     is_exact = not (needs.target_power or needs.protected_power or scenario.band.axis) and link.limits.groups == 1
     return ExactLeastPower() if is_exact else LeastPower()
+
+
+def _require_targets(scenario: Scenario) -> None:
+    idle = (~has_role(scenario.drops.roles, "target").any(-1)).nonzero()
+    if len(idle):
+        raise InputError(
+            f"{scenario.origin}: drop {scenario.first_drop + int(idle[0])} (counted from 0) has no target, so its "
+            "least power is 0, which has no value in dBm; give it a target, remove it, or set require.rate"
+        )
 
 
 class LeastPower(GeneralFormulation):
