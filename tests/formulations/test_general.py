@@ -179,3 +179,12 @@ def test_least_power_refuses_a_drop_that_needs_no_power():
     drops = [{"users_m": [[30, 40, 1.5], [-20, 60, 1.5]], "roles": ["user", "target"]}, {"users_m": [[30, 40, 1.5]]}]
     with pytest.raises(torchra.InputError, match=r"drop 1 .* has no target"):
         torchra.solve(torchra.load_scenario({"drops": drops, "require": {"target_dbm": -60}}), objective="least-power")
+
+
+def test_a_requirement_that_is_nan_is_refused():
+    class Undefined(SumRate):
+        def requirements(self, batch, signals):
+            return signals.rates / signals.rates - 2
+
+    with pytest.raises(torchra.InputError, match="is NaN"):
+        torchra.solve(oracle.scenario(1, random__targets=1), formulation=Undefined())

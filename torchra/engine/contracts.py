@@ -194,6 +194,11 @@ def _check_constraints(
     if not formulation.has_constraints(batch):
         return
     found = function(batch, design)
+    require(
+        not found.isnan().any(),
+        f"a requirement of {owner} is NaN; padding and receivers that are not users have the rate 0, "
+        "so do not divide by it",
+    )
     # Idle entries are exactly -1.
     size = torch.where(found == -1, 0, found.abs()).amax(0)
     require(
