@@ -81,3 +81,9 @@ def test_a_requirement_or_an_objective_that_concerns_nobody_gets_a_warning():
         oracle.scenario(1, require__target_dbm=-60)
     with pytest.warns(torchra.InputWarning, match="no receiver is an eavesdropper"):
         torchra.make_problem(oracle.scenario(1), objective="secrecy")
+
+
+def test_a_users_objective_does_not_count_other_receivers():
+    scenario = oracle.scenario(2, random__users=3, random__targets=1)
+    solution = torchra.solve(scenario, objective=lambda rates: rates.sum(-1), effort=0.1)
+    torch.testing.assert_close(solution.objective, solution.wsr, atol=1e-3, rtol=0)

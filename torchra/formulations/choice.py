@@ -16,7 +16,8 @@ from torchra.formulations.powers import Powers, SumPower, powers_of
 from torchra.formulations.rate_utility import RateUtility
 from torchra.formulations.secrecy import secrecy
 from torchra.formulations.sum_rate import DownlinkSumRate, SumRate
-from torchra.model.beamforming.objectives import LOG_RATE_LABEL, custom_objective, proportional_fairness
+from torchra.model.beamforming.objectives import LOG_RATE_LABEL, Objective, custom_objective, proportional_fairness
+from torchra.model.roles import PADDING
 from torchra.model.scenario import Scenario
 from torchra.options import OBJECTIVES, PRECODERS
 from torchra.user_code import instance_of
@@ -58,10 +59,21 @@ def choose_formulation(
 
 def _linear(objective: str | Callable[..., Tensor], powers: Powers, scenario: Scenario, can_balance: bool) -> Dual:
     if callable(objective):
-        return Dual(custom_objective(objective, scenario.users), Formulation.label, powers)
+        return Dual(_of_users(objective, scenario), Formulation.label, powers)
     require_choice("objective", objective, OBJECTIVES)
     if objective == "wsr":
         return DownlinkSumRate() if isinstance(powers, SumPower) else SumRate(powers)
     if objective == "max-min":
         return MaxMin(powers, can_balance)
     return Dual(proportional_fairness, LOG_RATE_LABEL, powers)
+
+
+def _of_users(function: Callable[..., Tensor], scenario: Scenario) -> Objective:
+    """A user's objective, which does not get the columns in which no drop has a user, but some have another role."""
+    drops = scenario.drops
+    is_kept = drops.is_user.any(0) | (drops.roles == PADDING).all(0)
+    columns = is_kept.nonzero()[:, 0].tolist()
+    objective = custom_objective(function, len(columns))
+    if is_kept.all():
+        return objective
+    return lambda rates, weights: objective(rates[..., columns], weights[..., columns])
