@@ -64,3 +64,19 @@ def test_evaluate_pairs_the_feasible_drops_and_coarse_motors_cost_power(scenario
     assert (rounded > ideal).all()
     first_row = str(results).splitlines()[1]
     assert f"{rounded.mean():.2f}" in first_row and "2 of 3" in first_row
+
+
+def sends_nothing(problem):
+    return {"beamformers": torch.zeros(len(problem), 4, 2, dtype=torch.complex128)}
+
+
+def test_a_comparison_with_no_feasible_drop_still_writes_its_files(scenario, tmp_path):
+    assert "There are no means" in str(torchra.compare(scenario, sends_nothing, out=tmp_path))
+    assert len(oracle.table(tmp_path / "results.csv")) == 3 and (tmp_path / "convergence.png").exists()
+
+
+def test_differences_are_from_the_first_row_that_has_a_feasible_drop(scenario, tmp_path):
+    results = torchra.compare(scenario[:1], [sends_nothing, "search", "pso"], effort=0.02, out=tmp_path)
+    difference = float(oracle.table(tmp_path / "table.csv")[2]["difference_mean"])
+    assert difference == pytest.approx(results["wsr"][2] - results["wsr"][1])
+    assert "against row 2" in str(results)

@@ -129,20 +129,28 @@ def _feasible(entries: Sequence[_Entry]) -> list[np.ndarray]:
     return [entry.solution.feasible.numpy() for entry in entries]
 
 
+def _reference(entries: Sequence[_Entry]) -> int:
+    """The first run that has a feasible drop."""
+    return next((number for number, mask in enumerate(_feasible(entries)) if mask.any()), 0)
+
+
 def _paired(entries: Sequence[_Entry]) -> list[dict[str, np.ndarray]]:
-    """Each run's results in the drops that all solved, with the differences from the first run."""
+    """Each run's results in the drops that all solved, with the differences from the reference run."""
     masks = paired_drops(_feasible(entries))
-    first = drop_results(entries[0].solution)
+    reference = _reference(entries)
+    first = drop_results(entries[reference].solution)
     runs = []
     for entry, mask in zip(entries, masks, strict=True):
         results = drop_results(entry.solution)
-        differences = {f"{name}_difference": (results[name] - first[name])[mask & masks[0]] for name in _COMPARED}
+        both = mask & masks[reference]
+        differences = {f"{name}_difference": (results[name] - first[name])[both] for name in _COMPARED}
         runs.append({name: values[mask] for name, values in results.items()} | differences)
     return runs
 
 
 def _table(entries: Sequence[_Entry]) -> Table:
-    first = entries[0].solution
+    reference = _reference(entries)
+    first = entries[reference].solution
     shows_share = first.scenario.requirements or not all(mask.all() for mask in _feasible(entries))
     rows = []
     for (config, solution, _), results in zip(entries, _paired(entries), strict=True):
@@ -157,6 +165,8 @@ def _table(entries: Sequence[_Entry]) -> Table:
         row["ms per drop"] = f"{1e3 * solution.seconds / len(solution):.1f}"
         rows.append(row)
     headings = {"objective": short_label(first.objective_label), "difference": "against first"}
+    if reference:
+        headings["difference"] = f"against row {reference + 1}"
     return Table([headings.get(key, key) for key in rows[0]], [list(row.values()) for row in rows])
 
 
@@ -222,5 +232,7 @@ def _plot(entries: Sequence[_Entry]) -> Figure:
     for axes in (left, *others):
         axes.set_xscale("symlog", linthresh=1, linscale=0.4)
         axes.set_xlim(left=0)
-    right.set_xscale("log")
+    # A logarithmic axis cannot be drawn without a point.
+    if any(np.isfinite(curve.y).any() for curve in by_time):
+        right.set_xscale("log")
     return figure

@@ -80,8 +80,13 @@ def pairing_notes(feasible: Sequence[np.ndarray]) -> list[str]:
     if all(mask.all() for mask in feasible):
         return []
     used = max(mask.sum() for mask in paired_drops(feasible))
-    rows = "every row" if all(mask.any() for mask in feasible) else "every row that has a feasible drop"
-    return [f"The means take only the {used:,} of {len(feasible[0]):,} drops that meet the requirements in {rows}."]
+    rows = "every row" if len({mask.any() for mask in feasible}) == 1 else "every row that has a feasible drop"
+    drops = len(feasible[0])
+    if used == drops:
+        return ["A row in which no drop meets the requirements has no means."]
+    if used == 0:
+        return [f"There are no means, because no drop meets the requirements in {rows}."]
+    return [f"The means take only the {used:,} of {drops:,} drops that meet the requirements in {rows}."]
 
 
 def stack_runs(runs: Iterable[tuple[Mapping[str, Any], Mapping[str, np.ndarray]]]) -> dict[str, np.ndarray]:
