@@ -57,11 +57,13 @@ def test_a_sweep_shows_a_point_with_no_feasible_drop(scenario):
     assert results.plot().axes
 
 
-def test_evaluate_pairs_the_feasible_drops_and_coarse_motors_cost_power(scenario):
+def test_evaluate_pairs_the_feasible_drops_and_coarse_motors_cost_power(scenario, tmp_path):
     solution = torchra.solve(scenario, objective="least-power", effort=0.1)
-    results = torchra.evaluate(solution, step_deg=20)
+    results = torchra.evaluate(solution, step_deg=20, out=tmp_path)
     rounded, ideal = (results["objective"][results["design"] == name][::2] for name in ("evaluated", "ideal"))
     assert (rounded > ideal).all()
+    record = json.loads((tmp_path / "evaluation.json").read_text())
+    assert record["ideal"]["objective_loss_mean"] == pytest.approx((rounded - ideal).mean())
     first_row = str(results).splitlines()[1]
     assert f"{rounded.mean():.2f}" in first_row and "2 of 3" in first_row
 

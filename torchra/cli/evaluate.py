@@ -60,7 +60,8 @@ def evaluate(
     results = report_evaluation(evaluation, folder, {**record, **hardware, "seed": seed})
     terminal.show_table(*summary_table(results))
     terminal.say(
-        f"Over {len(evaluation.built):,} drops, in bit/s/Hz, with 95% intervals; hidden counts users behind the array."
+        f"Over {len(evaluation.built):,} drops, with 95% intervals; rates are in bit/s/Hz. "
+        "Hidden counts the users behind the array."
     )
     for note in summary_notes(results):
         terminal.say(note)

@@ -34,7 +34,7 @@ def user_rates(solution: Solution, drops: Any = slice(None)) -> np.ndarray:
 
 
 def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, settings: Mapping[str, Any]) -> Results:
-    """Writes the files, with `settings`, if there is a `folder`. A loss is a design's value minus the evaluated one."""
+    """Writes the files, with `settings`, if there is a `folder`. A design that beats the evaluated one shows a loss."""
     built = evaluation.built
     designs = {
         "evaluated": built,
@@ -46,7 +46,7 @@ def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, setti
     distinct = {name: design for name, design in known.items() if name == "evaluated" or design is not built}
     feasible = [design.feasible.numpy() for design in known.values()]
     counted = dict(zip(known, paired_drops(feasible), strict=True))
-    records = {name: _record(design, built, counted[name], counted["evaluated"]) for name, design in known.items()}
+    records = {name: _record(design, evaluation, counted[name], counted["evaluated"]) for name, design in known.items()}
     columns = stack_runs(
         ({"design": name}, {**drop_results(design), "users_hidden": design.hidden.sum(-1).numpy()})
         for name, design in distinct.items()
@@ -91,9 +91,12 @@ def _notes(evaluation: Evaluation) -> list[str]:
     return notes
 
 
-def _record(design: Solution, built: Solution, counted: np.ndarray, counted_of_built: np.ndarray) -> dict[str, Any]:
+def _record(
+    design: Solution, evaluation: Evaluation, counted: np.ndarray, counted_of_built: np.ndarray
+) -> dict[str, Any]:
+    built = evaluation.built
     loss = (design.wsr - built.wsr).numpy()[counted & counted_of_built]
-    objective_loss = (design.objective - built.objective).numpy()[counted & counted_of_built]
+    objective_loss = evaluation.direction * (design.objective - built.objective).numpy()[counted & counted_of_built]
     return {
         "wsr_mean": mean(design.wsr.numpy()[counted]),
         "wsr_ci95": half_width(design.wsr.numpy()[counted]),
@@ -113,7 +116,8 @@ def _plot(designs: Mapping[str, Solution], counted: Mapping[str, np.ndarray]) ->
     figure = new_figure(10, 4)
     shares = np.linspace(0, 1, 501)
     objectives = [design.objective.numpy()[counted[name]] for name, design in designs.items()]
-    rates = [user_rates(design, counted[name]) for name, design in designs.items()]
+    # Rates that all lie on a floor would otherwise get an axis of their rounding errors.
+    rates = [user_rates(design, counted[name]).round(6) for name, design in designs.items()]
     labels = [
         _LABELS[name] + ("" if design.feasible.all() else f" ({design.feasible.double().mean():.0%} feasible)")
         for name, design in designs.items()

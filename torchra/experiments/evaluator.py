@@ -12,6 +12,7 @@ from torchra.engine.execute import execute
 from torchra.engine.plan import Plan, make_plan
 from torchra.errors import InputWarning, require, require_choice
 from torchra.experiments.kept_geometry import kept_variables
+from torchra.formulations.formulation import direction
 from torchra.formulations.requirements import MET
 from torchra.io.runs.run import Run
 from torchra.methods.beamformer_fit import rate
@@ -43,6 +44,7 @@ class Evaluation:
         saved_error: The largest difference between a saved WSR and the recomputed one; None on other drops.
         kept: The names of the variables that have the run's values.
         broken: The number of drops in which a random error breaks a constraint, by its key.
+        direction: 1 if more of the objective is better, and -1 for a cost.
     """
 
     built: Solution
@@ -52,6 +54,7 @@ class Evaluation:
     saved_error: float | None
     kept: list[str]
     broken: dict[str, int]
+    direction: int
 
 
 class Evaluator:
@@ -158,7 +161,8 @@ class Evaluator:
                 scenario = _with_loose_elements(scenario)
             built = execute(scenario, self._refit, watch("real motors") if watch else None, real)
         per_drop = per_drop if self._kept else None
-        return Evaluation(built, ideal, designed, per_drop, saved_error, sorted(self._kept), broken)
+        sign = direction(self._refit.formulation)
+        return Evaluation(built, ideal, designed, per_drop, saved_error, sorted(self._kept), broken, sign)
 
     def _rounded(self, design: Solution) -> DesignValues:
         geometry, array = design.geometry, self._scenario.array
