@@ -82,3 +82,9 @@ def test_differences_are_from_the_first_row_that_has_a_feasible_drop(scenario, t
     difference = float(oracle.table(tmp_path / "table.csv")[2]["difference_mean"])
     assert difference == pytest.approx(results["wsr"][2] - results["wsr"][1])
     assert "against row 2" in str(results)
+
+
+def test_evaluate_keeps_the_geometry_when_only_an_eavesdropper_is_added():
+    solution = torchra.solve(oracle.scenario(2, random__users=2), effort=0.1)
+    results = torchra.evaluate(solution, oracle.scenario(2, random__users=2, random__eavesdroppers=1))
+    torch.testing.assert_close(results.solutions["evaluated"].pose, solution.pose)

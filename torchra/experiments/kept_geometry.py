@@ -25,7 +25,7 @@ def kept_variables(run: Run, scenario: Scenario, moved: frozenset[str], shared: 
     misfit = _misfit(run, scenario, shared)
     require(misfit is None, f"{scenario.origin}: what the run shared does not fit its {misfit}; use the run's value")
     _warn_of_changes(run.scenario, scenario)
-    if not torch.equal(scenario.drops.users.nan_to_num(), run.scenario.drops.users.nan_to_num()):
+    if not _has_same_users(scenario, run.scenario):
         return shared
     misfit = _misfit(run, scenario, moved)
     if misfit is None:
@@ -37,6 +37,13 @@ def kept_variables(run: Run, scenario: Scenario, moved: frozenset[str], shared: 
         stacklevel=2,
     )
     return shared
+
+
+def _has_same_users(one: Scenario, other: Scenario) -> bool:
+    """Receivers of other roles may differ."""
+    first, second = one.drops, other.drops
+    has_same_counts = torch.equal(first.is_user.sum(-1), second.is_user.sum(-1))
+    return has_same_counts and torch.equal(first.users[first.is_user], second.users[second.is_user])
 
 
 def _misfit(run: Run, scenario: Scenario, names: frozenset[str]) -> str | None:
