@@ -100,7 +100,7 @@ def test_a_methods_beamformers_above_an_elements_limit_are_refused():
         beams[:, 0, 0] = problem.batch.power**0.5
         return {"beamformers": beams}
 
-    with pytest.raises(torchra.InputError, match="power"):
+    with pytest.raises(torchra.InputError, match=r"0\.001111 W for each element"):
         torchra.solve(oracle.scenario(1, radio__power_limit="element"), one_element)
 
 

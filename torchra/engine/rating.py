@@ -113,7 +113,10 @@ def _distance(value: Tensor, target: Tensor) -> Tensor:
 def _within_limit(batch: Batch, beams: Tensor) -> Tensor:
     """`beams` with their powers exactly as the link allows."""
     too_much = ~(batch.link.power_use(beams, batch.power) <= 1 + _ROUNDING)
-    _refuse(batch, too_much, f"the beamformers use more than the power limit of {batch.power:.4g} W, or are not finite")
+    limits = batch.link.limits
+    whose = " for each element" if limits.groups > 1 else ""
+    limit = f"the power limit of {batch.power * limits.share:.4g} W{whose}"
+    _refuse(batch, too_much, f"the beamformers use more than {limit}, or are not finite")
     exact = batch.link.limited(beams, batch.power, batch.present)
     raised = stream_powers(exact) > stream_powers(beams) + _ROUNDING * batch.power
     _refuse(batch, raised.flatten(1).any(-1), "a user sends below its limit, but power_control is false")
