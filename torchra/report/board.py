@@ -1,5 +1,6 @@
 """TensorBoard event files."""
 
+import math
 import time
 import uuid
 import warnings
@@ -94,7 +95,8 @@ class Board:
 
 def _scalars(tags: Mapping[int, str], values: Sequence[float], prefix: str = "") -> Summary:
     """One record for all, since each record's checksums are computed in Python. `tags` names places in `values`."""
-    return Summary(value=[Summary.Value(tag=prefix + tag, simple_value=values[place]) for place, tag in tags.items()])
+    measured = {tag: values[place] for place, tag in tags.items() if not math.isnan(values[place])}
+    return Summary(value=[Summary.Value(tag=prefix + tag, simple_value=value) for tag, value in measured.items()])
 
 
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
