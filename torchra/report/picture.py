@@ -19,7 +19,7 @@ from torchra.model.antennas.patterns import is_cosine, tr38901
 from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.channels.ray_channel import RayChannel
 from torchra.model.scenario import Scenario
-from torchra.model.solution import SERVED_RATE, Solution
+from torchra.model.solution import SERVED_RATE, WSR_LABEL, Solution
 from torchra.report.curves import FEASIBLE_SHARE, OBJECTIVE, Curves
 from torchra.report.hardware_picture import (
     bearing_and_downtilt,
@@ -202,6 +202,8 @@ def _draw_rates(axes: Axes, solution: Solution, number: int) -> None:
     axes.margins(y=0.1)
     title = f"Drop {number}: WSR {solution.wsr[0]:.2f} bit/s/Hz, {solution.served[0]} of {len(users)} users served"
     title += "" if solution.feasible[0] else "; not feasible"
+    if solution.objective_label != WSR_LABEL:
+        title += f"\n{solution.objective_label}: {solution.objective[0]:.4g}"
     if floor := solution.scenario.requirements.rate:
         axes.axhline(floor, color="black", linestyle="--", linewidth=1, zorder=0.9)
         title += f"\ndashed: the required rate of {floor:g}"

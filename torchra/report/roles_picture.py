@@ -13,7 +13,7 @@ from torchra.model.batch import Batch
 from torchra.model.beamforming.downlink import squared_magnitude
 from torchra.model.channels.ray_channel import line_of_sight, own_channel_name
 from torchra.model.roles import has_role
-from torchra.model.solution import Solution
+from torchra.model.solution import SERVED_RATE, Solution
 from torchra.report.hardware_picture import bearing_and_downtilt
 from torchra.report.plots import COLOURS, annotate, tidy
 
@@ -71,10 +71,11 @@ def draw_beam_patterns(above: Axes, below: Axes, solution: Solution, number: int
     peak = max(level.max() for level in levels)
     style: dict[str, Any] = {"vmin": peak - _RANGE_DB, "vmax": peak, "cmap": "YlOrBr", "rasterized": True}
     users = points[is_user.numpy()]
+    faces = [COLOURS[1] if rate >= SERVED_RATE else "white" for rate in solution.rates[0, is_user]]
     names = ("the users' streams", "noise and probing streams")
     for axes, level, name, share in zip((above, below), levels, names, shares, strict=True):
         image = axes.pcolormesh(bearings, downtilts, level, **style)
-        axes.scatter(users[:, 0], users[:, 1], s=45, color=COLOURS[1], edgecolors="white", zorder=4)
+        axes.scatter(users[:, 0], users[:, 1], s=45, facecolors=faces, edgecolors=COLOURS[1], zorder=4)
         draw_listeners(axes, points, solution)
         axes.set(xlim=(centre + 180, centre - 180), ylim=(90, max(top, -90)))
         axes.set_xticks(range(centre - 180, centre + 181, 90))
