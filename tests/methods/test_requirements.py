@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from support import oracle
-from support.receivers import dbm, received_powers
+from support.receivers import channel_of, dbm, received_powers
 
 import torchra
 
@@ -80,3 +81,15 @@ def test_a_requirement_that_does_not_bind_costs_nothing():
     bound = torchra.solve(oracle.scenario(2, require__rate=0.5, random__users=2, random__seed=1), effort=0.5)
     assert free.rates.min() > 0.5
     assert (bound.wsr >= 0.99 * free.wsr).all()
+
+
+@pytest.mark.parametrize("protected_dbm", [-130, -190])
+def test_a_very_low_limit_is_no_worse_than_an_exact_null(protected_dbm):
+    scenario = oracle.scenario(2, random__users=3, random__protected=2, require__protected_dbm=protected_dbm)
+    solution = torchra.solve(scenario, effort=0.3)
+    assert solution.feasible.all()
+    for drop in range(2):
+        channel = channel_of(scenario, solution, drop)
+        nulled = channel[:3] @ scipy.linalg.null_space(channel[3:])
+        beams = torchra.beamform(nulled[None], scenario.power, scenario.noise)
+        assert solution.wsr[drop] >= 0.99 * oracle.rates(nulled, beams[0], scenario.noise).sum()

@@ -91,10 +91,11 @@ def _uplink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -
 
 
 def _downlink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
-    amplitudes = design["amplitudes"].double() * batch.band.spread(batch.present)
+    amplitudes = design["amplitudes"].double() * batch.band.spread(batch.present & ~_is_protected(batch))
     amplitudes = unit(amplitudes.flatten(1)).view_as(amplitudes)
     power = (2 * design["level"].double()).exp()
-    row_powers = _row_powers(batch, amplitudes, power) * (2 * design["row_weights"]).exp()
+    row_powers = _row_powers(batch, amplitudes, power) + _protecting_powers(batch, channel, power)
+    row_powers = row_powers * (2 * design["row_weights"]).exp()
     element_weights = _element_weights(batch, design)
     directions, errors = _regularized(channel * element_weights, row_powers)
     streams = torch.diag_embed(amplitudes).to(channel.dtype)
@@ -110,6 +111,22 @@ def _row_powers(batch: Batch, amplitudes: Tensor, power: Tensor) -> Tensor:
     return torch.where(is_avoided, 1 / amplitudes[0].numel(), own_powers)
 
 
+def _is_protected(batch: Batch) -> Tensor:
+    return batch.has_role("protected") & bool(batch.requirements.protected_power)
+
+
+def _protecting_powers(batch: Batch, channel: Tensor, power: Tensor) -> Tensor | float:
+    """The part of s^2 that keeps a protected receiver near its limit, however low that is, as the array turns.
+
+    A beam leaks about 1 / (s^4 |h|^2) of its power to a row h.
+    """
+    if not batch.requirements.protected_power:
+        return 0.0
+    allowed = batch.band.spread(batch.requirements.protected_power / batch.noise / power.unsqueeze(-1))
+    gains = squared_magnitude(channel).sum(-1)
+    return (allowed * (gains + allowed)).rsqrt() * batch.band.spread(_is_protected(batch))
+
+
 def _element_weights(batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
     """The diagonal of D, as a row `(D, [1,] 1, M)`."""
     logarithms = design.get("group_weights", batch.weights.new_zeros(len(batch), 1))
@@ -121,6 +138,7 @@ def _scaled_mixing(batch: Batch, parts: Tensor, errors: Tensor) -> Tensor:
     """C. A share of the beam to a receiver counts by the interference that it adds, so its row is scaled down."""
     reach = errors.diagonal(dim1=-2, dim2=-1).real.clamp_min(_TINY).sqrt()
     reach = torch.where(batch.band.spread(batch.has_role("target")), 1, reach)
+    reach = torch.where(batch.band.spread(_is_protected(batch)), reach.square(), reach)
     mixing = torch.view_as_complex(parts.double().contiguous())
     return mixing * reach.unsqueeze(-1) * batch.band.spread(batch.present).unsqueeze(-2)
 
