@@ -17,7 +17,10 @@ from torchra.report.tables import Table
 from torchra.sweeps.grid import Cell, PreparedSweep, Sweep, cell_columns, shown
 from torchra.sweeps.method_config import labels
 
-_PAIRING_NOTE = "At each point, the means take only the drops that meet the requirements in every row that has any."
+_PAIRING_NOTE = (
+    "At each point, the means take only the drops that meet the requirements in every row that has any. "
+    "These drops may differ from point to point, so a mean can improve because the hard drops have left it."
+)
 
 
 def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:
@@ -74,7 +77,7 @@ def _plot(sweep: Sweep, cells: Sequence[Cell], label: str, has_misses: bool) -> 
         draw_series(figure.subplots(), _series(sweep, cells, samples), along, label, title)
         return figure
     above, below = figure.subplots(2, 1, sharex=True, height_ratios=[5, 2])
-    title = "Mean of the drops that are feasible for all curves at a point, with 95% bands"
+    title = "Means with 95% bands\nEach point has its own drops: those that are feasible for all curves"
     draw_series(above, _series(sweep, cells, samples), "", label, title)
     shares = _series(sweep, cells, [100.0 * cell.results["feasible"] for cell in cells])
     shares = [curve._replace(band=None) for curve in shares]
