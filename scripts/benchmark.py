@@ -63,6 +63,12 @@ PROBLEMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "movable in 3 x 3 wavelengths": ({"array.movable_wavelengths": [3, 3]}, {}),
     "8 subcarriers over 100 MHz": ({"radio.bandwidth_mhz": 100, "radio.subcarriers": 8}, {}),
     "3 panels of 2 x 2, 8 users all around": (PANELS, {}),
+    "a limit for each element": ({"radio.power_limit": "element"}, {}),
+    "secrecy, 2 eavesdroppers": ({"random.eavesdroppers": 2}, {"objective": "secrecy"}),
+    "-60 dBm at 1 target": ({"random.targets": 1, "require.target_dbm": -60}, {}),
+    "-90 dBm at 1 protected receiver": ({"random.protected": 1, "require.protected_dbm": -90}, {}),
+    "a least rate of 1": ({"require.rate": 1}, {}),
+    "least power for a rate of 1, dBm": ({"require.rate": 1}, {"objective": "least-power"}),
 }
 SIZES: dict[str, dict[str, Any]] = {
     "1,000 drops": {"random.drops": 1000},
@@ -115,7 +121,7 @@ def problems(repeats: int) -> Table:
     rows = [
         (
             name,
-            with_interval(solution.objective.numpy()),
+            with_interval(solution.objective[solution.feasible].numpy()),
             f"{1e3 * min(times[name]) / 48:.1f}",
             f"{min(times[name]) / usual:.1f}",
         )
