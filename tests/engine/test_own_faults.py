@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from own_variable import Stretchable
+from reflecting_surface import ReflectingSurface
 from support import oracle
 from support.own_parts import PhaseShifters, declaring
 
@@ -232,3 +233,9 @@ def test_the_snr_is_that_of_the_own_channel(tmp_path):
     assert len(torchra.io.load_run(tmp_path / "run").solution) == 1
     with pytest.warns(InputWarning, match="SNR is only"):
         torchra.load_scenario({"random": keys["random"]}, channel=lambda *given: 1e-6 * stored(*given))
+
+
+def test_a_variable_that_acts_only_away_from_the_users_gets_no_warning():
+    """The surface is behind an array that faces its users, so its phases have no effect there."""
+    scenario = oracle.scenario(2, random__users=2, array__normal=[0, -1, 0], array__visibility=False)
+    assert "phases" in make_plan(scenario.with_channel(ReflectingSurface())).moved

@@ -38,10 +38,7 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
     designs = problem.sample(_DESIGNS, stream="check")
     for name, variable in problem.variables.items():
         _check_variable(problem, variable, designs[name])
-    rows = torch.arange(len(problem), device=problem.batch.weights.device).repeat(_DESIGNS)
-    batch = problem.batch.take(rows)
-    design = {name: x[rows] for name, x in problem.initial.items()}
-    design |= {name: x.flatten(0, 1) for name, x in designs.items()}
+    batch, design = _as_rows(problem, designs, _DESIGNS)
     formulation = problem.formulation
     channel_owner = f"the channel {object_name(channel_model(batch))}"
     owner = f"the formulation {object_name(formulation)}"
@@ -57,7 +54,10 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
     _check_rows(value, batch, design, f"value of {owner}")
     _check_results(problem, owner)
     _check_constraints(formulation, constraints, batch, design, owner)
-    check_effects(problem, batch, design)
+    # Informed designs all face the users, and a variable may act only in another direction, as a reflector does.
+    uniform = problem.sample(_DESIGNS, informed=False, stream="check")
+    both = {name: torch.cat([designs[name], uniform[name]]) for name in designs}
+    check_effects(problem, *_as_rows(problem, both, 2 * _DESIGNS))
     geometry = {name: problem.variables[name] for name in problem.moving}
     functions: list[tuple[Function, Mapping[str, Variable], str]]
     functions = [(Batch.channel_of, geometry, channel_owner), (value, problem.variables, owner)]
@@ -74,6 +74,14 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
                     warnings.warn(f"{message}; {cure}", InputWarning, stacklevel=2)
                 return "missing" not in fault
     return True
+
+
+def _as_rows(problem: Problem, designs: DesignValues, count: int) -> tuple[Batch, DesignValues]:
+    """The drops, repeated for `count` designs (S, D, ...), and every variable's values as (S D, ...)."""
+    rows = torch.arange(len(problem), device=problem.batch.weights.device).repeat(count)
+    design = {name: values[rows] for name, values in problem.initial.items()}
+    design |= {name: values.flatten(0, 1) for name, values in designs.items()}
+    return problem.batch.take(rows), design
 
 
 def _shaped(result: Any, shape: tuple[int, ...], what: str, *, real: bool = True) -> Tensor:
