@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import signal
@@ -10,6 +11,7 @@ from support import tracers
 
 from torchra.accelerator.backend import resolve_backend
 from torchra.cli import main
+from torchra.kernels import compilation
 
 # The tests run in parallel processes.
 torch.set_num_threads(1)
@@ -23,6 +25,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_finish():
+    """The imported libraries stay to the end, so the garbage collector need not walk through them."""
+    gc.freeze()
+
+
 def pytest_terminal_summary(terminalreporter):
     """Shows each reason for a skip once."""
     for reason in sorted({report.longrepr[2] for report in terminalreporter.stats.get("skipped", [])}):
@@ -32,6 +39,10 @@ def pytest_terminal_summary(terminalreporter):
 @pytest.fixture(scope="session", autouse=True)
 def kernels():
     """Compiled first, so that the notice of it is in no test's output."""
+    importlib.import_module("torchra.accelerator.lane_loss")
+    # Two workers that start at opposite ends find half of the kernels in the cache.
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
+        compilation._KERNELS.reverse()
     resolve_backend("compiled", torch.device("cpu"))
 
 
