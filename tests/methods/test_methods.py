@@ -141,9 +141,18 @@ def test_ao_never_falls_and_every_iterate_is_feasible(monkeypatch):
     assert_close(seen[-1].wsr, solution.wsr)
 
 
+def short_ao(**changes):
+    options = {**QUICK["ao"]["options"], "rounds": 4, **changes}
+    return torchra.solve(oracle.scenario(3), "ao", options=options).wsr
+
+
+@pytest.fixture(scope="module")
+def unchanged_ao():
+    return short_ao()
+
+
 @pytest.mark.parametrize("name", AOOptions.model_fields)
-def test_every_constant_of_ao_has_an_effect(name):
-    base = {**QUICK["ao"]["options"], "rounds": 4}
+def test_every_constant_of_ao_has_an_effect(name, unchanged_ao):
     changes = {
         "start": "unmoved",
         "restart": False,
@@ -154,10 +163,7 @@ def test_every_constant_of_ao_has_an_effect(name):
     }
     by_ending = {"tolerance": 50, "iterations": 1, "step": 0.9, "shrink": 0.3, "armijo": 0.9, "radius": 0.03}
     value = changes.get(name, by_ending.get(name.split("_")[-1]))
-    one, other = (
-        torchra.solve(oracle.scenario(3), "ao", options=options).wsr for options in (base, {**base, name: value})
-    )
-    assert not torch.equal(one, other)
+    assert not torch.equal(short_ao(**{name: value}), unchanged_ao)
 
 
 def first_report(problem, method, scheme, **arguments):
