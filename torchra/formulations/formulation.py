@@ -166,7 +166,7 @@ def _takes_a_design(method: Callable[..., object]) -> bool:
 
 
 def design_miss(formulation: Formulation, signals: Signals, rates: Tensor) -> Tensor:
-    """(D,): the largest of those, or 0."""
+    """(D,): the largest of `design_constraints`, or 0."""
     return largest_miss(design_constraints(formulation, signals, rates))
 
 

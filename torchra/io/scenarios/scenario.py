@@ -56,7 +56,7 @@ def load_scenario(
 
     Args:
         source: A TOML or JSON file, or a dict with the same keys. Without it you get the paper's setting.
-        overrides: DesignValues that replace the file's, by dotted key, such as `{"radio.power_dbm": 20}`.
+        overrides: Values that replace the file's, by dotted key, such as `{"radio.power_dbm": 20}`.
         pattern: A function from directions (..., 3) in the element's frame to linear power gains (...). It replaces
             the file's pattern.
         channel: Your own channel model; see `Scenario.with_channel`.
