@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchra.formulations.formulation import Formulation
+from torchra.formulations.requirements import must_receive
 from torchra.model.batch import Batch
 
 # The exponent of the soft maximum, from the last round back to the first.
@@ -34,7 +35,7 @@ class Feasibility(Formulation):
     def start_weights(self, batch: Batch) -> Tensor:
         """Only those who must get something, if the scenario names any."""
         weights = self.original.start_weights(batch)
-        is_needed = batch.has_role("target") | (batch.has_role("user") & bool(batch.requirements.rate))
+        is_needed = must_receive(batch)
         return torch.where(is_needed.any(-1, keepdim=True), weights * is_needed, weights)
 
     def smoothed(self, rounds_left: int) -> Self:

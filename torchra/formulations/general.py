@@ -8,6 +8,7 @@ from torchra.errors import InputError
 from torchra.formulations.following_beams import beam_variables, following_beams
 from torchra.formulations.formulation import Formulation, design_constraints, direction, overrides_constraints
 from torchra.formulations.powers import switched_users
+from torchra.formulations.requirements import must_receive
 from torchra.model.batch import Batch
 from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.signals import Signals
@@ -79,7 +80,7 @@ class GeneralFormulation(Formulation):
 
     def start_weights(self, batch: Batch) -> Tensor:
         """Targets count like the heaviest user, and so do all users if each needs a rate."""
-        is_needed = batch.has_role("target") | (batch.has_role("user") & bool(batch.requirements.rate))
+        is_needed = must_receive(batch)
         heaviest = batch.weights.amax(-1, keepdim=True)
         return (heaviest + (heaviest == 0)).where(is_needed & (batch.path_power() > 0), batch.weights)
 

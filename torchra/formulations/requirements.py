@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchra.errors import require
+from torchra.model.batch import Batch
 from torchra.model.channels.channel import described
 from torchra.model.signals import Signals
 
@@ -18,6 +19,11 @@ _IDLE = -1.0
 _FLOOR = 1e-6
 # A sum over drops still keeps enough digits of the values.
 _BELOW_ANY_VALUE = 1e9
+
+
+def must_receive(batch: Batch) -> Tensor:
+    """(D, K): the targets, and the users if each needs a rate."""
+    return batch.has_role("target") | (batch.has_role("user") & bool(batch.requirements.rate))
 
 
 def stacked_constraints(signals: Signals, rates: Tensor, own: Tensor | None) -> Tensor:
