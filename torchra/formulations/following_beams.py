@@ -64,9 +64,14 @@ def beam_variables(batch: Batch, mixes: bool) -> list[Variable]:
     return [*found, _Correction("mixing", zeros(*shape, streams, 2), step_scale=0.5)] if mixes else found
 
 
+def in_noise_units(batch: Batch, channel: Tensor) -> Tensor:
+    """H in complex128, in units of sqrt(noise / power)."""
+    return channel.to(torch.complex128) * math.sqrt(batch.power / batch.noise)
+
+
 def following_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
     """W `(D, [N,] M, K)` in sqrt(W), within the power limits."""
-    scaled = channel.to(torch.complex128) * math.sqrt(batch.power / batch.noise)
+    scaled = in_noise_units(batch, channel)
     beams = (_uplink_beams if isinstance(batch.link, Uplink) else _downlink_beams)(batch, scaled, design)
     return (beams * math.sqrt(batch.power)).to(channel.dtype)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputError, require
-from torchra.formulations.following_beams import beam_variables
+from torchra.formulations.following_beams import beam_variables, in_noise_units
 from torchra.formulations.formulation import Formulation
 from torchra.formulations.general import GeneralFormulation
 from torchra.model.batch import Batch
@@ -87,8 +87,8 @@ class ExactLeastPower(LeastPower):
         return ()
 
     def beamformers(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
-        scaled = channel.to(torch.complex128) * math.sqrt(batch.power / batch.noise)
-        shares = _shares(batch, channel, *_EXACT)
+        scaled = in_noise_units(batch, channel)
+        shares = _shares(batch, scaled, *_EXACT)
         amplitudes = (shares / batch.link.limits.largest_share(shares).clamp_min(1)).sqrt()
         beams = batch.link.from_uplink(scaled, mmse_receivers(scaled, amplitudes), amplitudes)
         return (beams * math.sqrt(batch.power)).to(channel.dtype)
@@ -100,15 +100,14 @@ class ExactLeastPower(LeastPower):
         self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]
     ) -> tuple[Tensor, Tensor]:
         """The rates are always met here, so what can fail are the power limits."""
-        shares = _shares(batch, channel, *_QUICK)
+        shares = _shares(batch, in_noise_units(batch, channel), *_QUICK)
         is_unheard = batch.has_role("user") & (shares == 0)
         shares = torch.where(is_unheard, _UNHEARD_SHARE, shares)
         return _saved_db(shares), (batch.link.limits.budgets(shares).sum(-1) + _LEAST_POWER).log2()
 
 
-def _shares(batch: Batch, channel: Tensor, steps: int, tolerance: float) -> Tensor:
+def _shares(batch: Batch, scaled: Tensor, steps: int, tolerance: float) -> Tensor:
     assert batch.requirements.rate is not None
-    scaled = channel.to(torch.complex128) * math.sqrt(batch.power / batch.noise)
     return least_powers(scaled, batch.has_role("user"), batch.requirements.rate + _RATE_MARGIN, steps, tolerance)
 
 
