@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputError, require
-from torchra.formulations.requirements import MET
 from torchra.methods.beamformer_fit import fit_beamformers, rate
 from torchra.methods.method import Method
 from torchra.methods.problem import Problem, read_beamformers
@@ -63,7 +62,6 @@ def rate_design(problem: Problem, design: DesignValues) -> DesignValues:
     batch = problem.batch
     final = {name: values.expand(len(problem), *values.shape[1:]) for name, values in design.items()}
     achieved = rate(problem, final)
-    achieved["feasible"] = achieved.pop("miss") <= MET
     finite = achieved["objective"].isfinite() & achieved["rates"].isfinite().all(-1)
     _refuse(batch, ~finite, "its rates or its objective are not finite; check any custom pattern, channel or objective")
     problem.report({**final, "powers": stream_powers(final["beamformers"])}, 1)

@@ -13,7 +13,6 @@ from torchra.engine.plan import Plan, make_plan
 from torchra.errors import InputWarning, require, require_choice
 from torchra.experiments.kept_geometry import kept_variables
 from torchra.formulations.formulation import direction
-from torchra.formulations.requirements import MET
 from torchra.io.runs.run import Run
 from torchra.methods.beamformer_fit import rate
 from torchra.model.beamforming.objectives import proportional_fairness
@@ -216,7 +215,6 @@ class Evaluator:
             problem = self._refit.problem(chunk)
             rows = scenario.rows_of(chunk)
             found = rate(problem, {name: values[rows].to(self._refit.device) for name, values in design.items()})
-            found["feasible"] = found.pop("miss") <= MET
             log_rate_sum = proportional_fairness(found["rates"], problem.batch.weights)
             pieces.append({**found, "wsr": problem.batch.wsr(found["rates"]), "log_rate_sum": log_rate_sum})
         fields: dict[str, Any] = {name: torch.cat([piece[name] for piece in pieces]).cpu() for name in pieces[0]}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchra.formulations.formulation import design_miss, direction, rate_beamformers
-from torchra.formulations.requirements import feasible_first
+from torchra.formulations.requirements import MET, feasible_first
 from torchra.methods.monitor import Monitor
 from torchra.methods.multistart.candidates import single
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
@@ -39,7 +39,14 @@ def fit_beamformers(problem: Problem, design: DesignValues) -> DesignValues:
 
 
 def rate(problem: Problem, design: Mapping[str, Tensor]) -> DesignValues:
-    """The "rates" (D, K), "objective" (D,) and largest "miss" (D,) of a design that has "beamformers", in float64."""
+    """The "rates" (D, K) and "objective" (D,) in float64, and "feasible" (D,), of a design that has "beamformers"."""
+    achieved = _achieved(problem, design)
+    achieved["feasible"] = achieved.pop("miss") <= MET
+    return achieved
+
+
+def _achieved(problem: Problem, design: Mapping[str, Tensor]) -> DesignValues:
+    """The "rates" (D, K), the "objective" (D,) and the largest "miss" (D,)."""
 
     def achieved(batch: Batch, rows: DesignValues) -> DesignValues:
         channel = batch.channel_of(rows)
@@ -58,7 +65,7 @@ def better_beamformers(
     """Whichever of two sets of "beamformers" and inner variables is better in each drop."""
 
     def merit(design: DesignValues) -> Tensor:
-        achieved = rate(problem, geometry | design)
+        achieved = _achieved(problem, geometry | design)
         return feasible_first(direction(problem.formulation) * achieved["objective"], achieved["miss"])
 
     wins = merit(one) >= merit(other)
