@@ -22,6 +22,8 @@ from torchra.model.scenario import Scenario
 from torchra.options import OBJECTIVES, PRECODERS
 from torchra.user_code import instance_of
 
+_WITH_OWN_PRECODER = {"capacity": capacity, "secrecy": secrecy, "least-power": least_power}
+
 
 def choose_formulation(
     scenario: Scenario, objective: str | Callable[..., Tensor], precoder: str, own: Any
@@ -41,11 +43,11 @@ def choose_formulation(
         )
         return formulation
     require(not isinstance(objective, Formulation), "that objective is a Formulation; pass it as formulation=")
-    if objective in ("capacity", "secrecy", "least-power"):
+    if isinstance(objective, str) and objective in _WITH_OWN_PRECODER:
         require(
             precoder == "optimal", f"the objective {objective} has its own precoder; leave out precoder, or use wsr"
         )
-        return {"capacity": capacity, "secrecy": secrecy, "least-power": least_power}[str(objective)](scenario)
+        return _WITH_OWN_PRECODER[objective](scenario)
     if precoder != "optimal":
         require(
             scenario.link.limits.groups == 1,
