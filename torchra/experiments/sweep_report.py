@@ -41,11 +41,11 @@ def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:
     ]
     shares = ["feasible", "drops in the means"] if has_misses else []
     table = Table((*sweep.vary, "method", "scheme", short_label(label), "served", *shares), rows)
-    draw = partial(_plot, sweep, cells, label, has_misses)
+    draw = partial(_plot, sweep, cells, counted, label, has_misses)
     results = Results(cell_columns(cells), table, draw, {}, [_PAIRING_NOTE] if has_misses else [])
     if prepared.path is not None:
         save_figure(results.plot(), prepared.path / "sweep.png")
-        _write_boards(sweep, cells, prepared.path / "tensorboard", has_misses)
+        _write_boards(sweep, cells, counted, prepared.path / "tensorboard", has_misses)
     return results
 
 
@@ -56,10 +56,12 @@ def _counted_drops(sweep: Sweep, cells: Sequence[Cell]) -> list[np.ndarray]:
     return [mask for first in range(0, len(cells), runs) for mask in paired_drops(feasible[first : first + runs])]
 
 
-def _write_boards(sweep: Sweep, cells: Sequence[Cell], folder: Path, has_misses: bool) -> None:
+def _write_boards(
+    sweep: Sweep, cells: Sequence[Cell], counted: Sequence[np.ndarray], folder: Path, has_misses: bool
+) -> None:
     with writing(folder):
         shutil.rmtree(folder, ignore_errors=True)
-        for number, (cell, mask) in enumerate(zip(cells, _counted_drops(sweep, cells), strict=True)):
+        for number, (cell, mask) in enumerate(zip(cells, counted, strict=True)):
             config = cell.config
             keys = {key: shown(value) for key, value in {**sweep.fixed, **cell.point}.items()}
             settings = {**config.settings, "method": config.method, "options": config.options, **keys}
@@ -67,10 +69,10 @@ def _write_boards(sweep: Sweep, cells: Sequence[Cell], folder: Path, has_misses:
             Board(folder / f"point{number // len(sweep.configs)}-{config.name}").finish(settings, means)
 
 
-def _plot(sweep: Sweep, cells: Sequence[Cell], label: str, has_misses: bool) -> Figure:
+def _plot(sweep: Sweep, cells: Sequence[Cell], counted: Sequence[np.ndarray], label: str, has_misses: bool) -> Figure:
     along = next(iter(sweep.vary))
     drops = min(len(cell.results["wsr"]) for cell in cells)
-    samples = [cell.results["objective"][mask] for cell, mask in zip(cells, _counted_drops(sweep, cells), strict=True)]
+    samples = [cell.results["objective"][mask] for cell, mask in zip(cells, counted, strict=True)]
     figure = new_figure(7.5, 6.4 if has_misses else 4.6)
     if not has_misses:
         title = f"Mean of {drops:,} drops, with 95% bands"
