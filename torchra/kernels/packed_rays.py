@@ -9,7 +9,7 @@ from torchra.kernels.compilation import kernel
 from torchra.kernels.lanes import WIDTH
 from torchra.kernels.layout import as_rows, lane_rows
 from torchra.model.batch import Batch
-from torchra.model.channels.propagation import Rays
+from torchra.model.channels.rays import Rays
 
 
 class PackedRays(NamedTuple):

@@ -15,8 +15,8 @@ from torchra.model.arguments import as_tensor, available_device
 from torchra.model.beamforming.links import Link
 from torchra.model.channels.band import Band
 from torchra.model.channels.channel import Channel, checked_call
-from torchra.model.channels.propagation import Rays
 from torchra.model.channels.ray_channel import is_built_in_channel
+from torchra.model.channels.rays import Rays
 from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.operations import DEFINITIONS, Operations
 from torchra.model.randomness import numbered_uniforms, to_gaussian

@@ -24,7 +24,8 @@ from torchra.model.antennas.patterns import CosinePattern
 from torchra.model.arguments import as_tensor
 from torchra.model.beamforming.downlink import refuse_second_derivative
 from torchra.model.channels.channel import Channel
-from torchra.model.channels.propagation import Rays, rays_to_points
+from torchra.model.channels.propagation import rays_to_points
+from torchra.model.channels.rays import Rays
 from torchra.user_code import object_name
 
 if TYPE_CHECKING:
