@@ -42,22 +42,23 @@ def packed_rays(batch: Batch) -> PackedRays:
 def pack_rays(batch: Batch, copies: int) -> PackedRays:
     """For several rows per drop: row r belongs to drop r % D."""
     rays = batch.rays
-    users = batch.weights.shape[1]
-    shape = (len(batch), -1, users, rays.gain.shape[-1], 2)
+    users = rays.rows
+    shape = (len(rays), -1, users, rays.gain.shape[-1], 2)
     gain = as_rows(rays.gain).reshape(shape)
     gain_h = gain if rays.gain_h is None else as_rows(rays.gain_h).reshape(shape)
     polarizations = 1 if rays.gain_h is None else 2
     spherical = rays.curvature is not None
-    clusters = gain.shape[3] - users if spherical else 0
+    clusters = rays.shared
     if spherical:
-        rows = lane_rows(np.arange(copies * len(batch)))
+        rows = lane_rows(np.arange(copies * len(rays)))
         counts = np.ones((len(rows), users), np.int64)
     else:
-        paths = np.empty((len(batch), users), np.int64)
-        _count_paths(len(batch), gain[0].size, gain, gain_h, paths)
+        paths = np.empty((len(rays), users), np.int64)
+        _count_paths(len(rays), gain[0].size, gain, gain_h, paths)
+        drop_numbers = batch.drop_numbers.numpy().repeat(len(rays) // len(batch))
         # A block costs as much as its row with the most paths, so the rows of one drop go together.
-        rows = lane_rows(np.lexsort(np.tile([batch.drop_numbers.numpy(), paths.sum(1)], copies)))
-        counts = paths[rows % len(batch)].max(1)
+        rows = lane_rows(np.lexsort(np.tile([drop_numbers, paths.sum(1)], copies)))
+        counts = paths[rows % len(rays)].max(1)
     first_ray, first_link = (np.append(0, np.cumsum(counts.sum(1) + n)) for n in (clusters, clusters * users))
     packed = PackedRays(
         rows,
@@ -68,7 +69,8 @@ def pack_rays(batch: Batch, copies: int) -> PackedRays:
     )
     direction = rays.direction.contiguous().numpy()
     curvature = direction[0, :0] if rays.curvature is None else rays.curvature.contiguous().numpy()
-    _fill(len(rows), WIDTH * gain[0].size, *packed, first_link, counts, direction, curvature, gain, gain_h)
+    sources = (direction, curvature, gain, gain_h, rays.gain.shape[3])
+    _fill(len(rows), WIDTH * gain[0].size, *packed, first_link, counts, *sources)
     return packed
 
 
@@ -85,7 +87,7 @@ def _count_paths(first: int, last: int, gain: np.ndarray, gain_h: np.ndarray, pa
 
 @kernel(
     "int64[:,::1], int64[::1], int64[:,::1], {}[:,:,::1], {}[:,:,:,::1], int64[::1], int64[:,::1], {}[:,:,::1], "
-    "{}[:,::1], {}[:,:,:,:,::1], {}[:,:,:,:,::1]"
+    "{}[:,::1], {}[:,:,:,:,::1], {}[:,:,:,:,::1], int64"
 )
 def _fill(
     first: int,
@@ -101,6 +103,7 @@ def _fill(
     curvature: np.ndarray,
     gain: np.ndarray,
     gain_h: np.ndarray,
+    group_size: int,
 ) -> None:
     """Each user's own rays come first, and then the clusters, which all users hear."""
     users, paths = gain.shape[2:4]
@@ -117,15 +120,16 @@ def _fill(
                 for j in range(paths):
                     size = abs(gain[row, 0, k, j, 0]) + abs(gain[row, 0, k, j, 1])
                     size += abs(gain_h[row, 0, k, j, 0]) + abs(gain_h[row, 0, k, j, 1])
-                    if spherical and j >= users:
-                        ray, link = first_ray[block] + j, first_link[block] + users + (j - users) * users + k
+                    if spherical and j > 0:
+                        source = users + j - 1
+                        ray, link = first_ray[block] + source, first_link[block] + j * users + k
                         listeners[ray, 0], listeners[ray, 1], listeners[ray, 2] = 0, users, link - k
-                    elif j == k if spherical else size > 0:
+                    elif spherical or size > 0:
+                        source = k if spherical else k // group_size * paths + j
                         ray, link = own_ray + slot, own_link + slot
                         slot += 1
                     else:
                         continue
-                    source = j if direction.shape[1] == paths else k * paths + j
                     for axis in range(3):
                         rays[ray, axis, lane] = direction[axis, source, row]
                     rays[ray, 3, lane] = curvature[source, row] if spherical else 0

@@ -161,10 +161,10 @@ def _draw_scatterers(axes: Axes, drop: Scenario, project: Callable[[np.ndarray],
     """The clusters, or the traced paths that matter, at the points (N, 2) to which `project` takes their directions."""
     rays = drop.batch().rays
     traced = isinstance(drop.drops, PlaneWaves)
-    strength = rays.gain[0, 0].abs().amax(1).flatten().numpy()
+    gains = rays.gain[0, 0].abs()
+    strength = (gains.amax(1).flatten() if traced else gains[:, 0, 1:].amax(0)).numpy()
     shown = strength > (_FAINTEST_PATH * strength.max() if traced else 0)
-    shown[: drop.users] &= traced
-    points = project(rays.direction[..., 0].T.numpy()[shown])
+    points = project(rays.direction[:, 0 if traced else rays.own :, 0].T.numpy()[shown])
     axes.scatter(points[:, 0], points[:, 1], marker="D", s=20, color=_SCATTER)
 
 

@@ -39,7 +39,7 @@ def _free_space(array: PlanarArray, distance: Tensor) -> Tensor:
 
 
 def _over_band(gain: Tensor, length: Tensor, array: PlanarArray, band: Band) -> Tensor:
-    """(D, N, G, K / G, A / G): the carrier's `gain` of paths through free space, which have that `length` in metres."""
+    """(D, N, G, R / G, L): the carrier's `gain` of paths through free space, which have that `length` in metres."""
     wavelength_ratios = (array.wavenumber / _wavenumbers(array, band)).to(length)
     return band.delayed(gain, length / SPEED_OF_LIGHT) * wavelength_ratios[:, None, None, None]
 
@@ -134,11 +134,13 @@ class PointSources(Drops):
         onward = torch.where(linked, sources[:, :users, None] - sources[:, None, users:], 1.0).norm(dim=-1)
         scattering = sqrt_or_zero(self.cross_sections.unsqueeze(1) / (4 * math.pi)) * linked[..., 0]
         scattered = torch.polar(onward.reciprocal(), self.phases.mT - array.wavenumber * onward) * scattering
-        gain = torch.cat([torch.diag_embed(self.present.to(scattered.dtype)), scattered], -1) * to_source.unsqueeze(1)
+        direct = (self.present * to_source[:, :users]).unsqueeze(-1)
+        gain = torch.cat([direct, scattered * to_source[:, None, users:]], -1)
         curvature = (exists[..., 0] / distance).T.contiguous()
-        length = distance.unsqueeze(1) + torch.nn.functional.pad(onward, (users, 0))
-        gain = _over_band(gain.unsqueeze(1), length.unsqueeze(1), array, band)
-        return Rays(reverse_axes(unit(offsets)).contiguous(), curvature, _wavenumbers(array, band), gain)
+        length = torch.cat([distance[:, :users, None], distance[:, None, users:] + onward], -1)
+        gain = _over_band(gain.unsqueeze(2), length.unsqueeze(2), array, band)
+        direction = reverse_axes(unit(offsets)).contiguous()
+        return Rays(direction, curvature, _wavenumbers(array, band), gain, shared=self.clusters.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +174,7 @@ class PlaneWaves(Drops):
         kept = (~used).to(torch.uint8).argsort(dim=-1, stable=True)[:, :most]
 
         def grouped(values: Tensor) -> Tensor:
-            """(D, G, K / G, A / G) from `values` (D, K, L)."""
+            """`values` (D, K, L) in the shape of the gains of `Rays`, without the subcarriers."""
             if not pools:
                 return values.unsqueeze(2)
             # Most of a trace is padding, so the paths that exist go into one pool per drop.

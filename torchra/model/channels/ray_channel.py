@@ -151,10 +151,10 @@ def sum_of_rays(pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray
             return spread * torch.complex(real, imag)
         return torch.complex(spread * real, spread * imag)
 
-    result = _sum_rays(rays.gain, terms(co_polar))
+    result = _sum_rays(rays, rays.gain, terms(co_polar))
     if cross_polar is None or rays.gain_h is None:
         return result
-    return result + _sum_rays(rays.gain_h, terms(cross_polar))
+    return result + _sum_rays(rays, rays.gain_h, terms(cross_polar))
 
 
 def _wave(pose: Tensor, rays: Rays, positions: Tensor) -> _Wave:
@@ -179,10 +179,22 @@ def _spread(term: Tensor, wave: _Wave) -> Tensor:
     return term if wave.spreading is None else term * wave.spreading
 
 
-def _sum_rays(gain: Tensor, terms: Tensor) -> Tensor:
-    """H (D, N, K, M) from `gain` (D, N, G, K / G, A / G) and complex `terms` (N, M, A, D)."""
+def _sum_rays(rays: Rays, gain: Tensor, terms: Tensor) -> Tensor:
+    """H (D, N, R, M) from `gain` (D, N, G, R / G, L) and complex `terms` (N, M, A, D)."""
     by_drop = terms.movedim(-1, 0).mT.contiguous()
-    return (gain @ by_drop.unflatten(-2, (gain.shape[-3], -1))).flatten(-3, -2)
+    if rays.curvature is None:
+        return (gain @ by_drop.unflatten(-2, (gain.shape[-3], -1))).flatten(-3, -2)
+    direct_gain, scattered_gain = gain.squeeze(3).split([1, rays.shared], -1)
+    direct, scattered = by_drop.split([rays.own, rays.shared], -2)
+    return torch.addcmul(scattered_gain @ scattered, direct_gain, direct)
+
+
+def _term_gradients(rays: Rays, grad_channel: Tensor) -> Tensor:
+    """The gradient (D, A, M) of `_sum_rays` by its terms, for one subcarrier."""
+    if rays.curvature is None:
+        return (rays.gain.mH @ grad_channel.unflatten(2, rays.gain.shape[2:4])).flatten(1, 3)
+    direct_gain, scattered_gain = rays.gain.squeeze(3).split([1, rays.shared], -1)
+    return torch.cat([direct_gain.conj() * grad_channel, scattered_gain.mH @ grad_channel], -2).squeeze(1)
 
 
 class _AnalyticChannel(torch.autograd.Function):
@@ -205,13 +217,13 @@ class _AnalyticChannel(torch.autograd.Function):
         real, imag = phase.cos(), phase.sin()
         spread = _spread(amplitude, wave)
         ctx.terms = (rays, array, positions, wave, steer, cosine, amplitude, real, imag)
-        return _sum_rays(rays.gain, torch.complex(spread * real, spread * imag)[None])
+        return _sum_rays(rays, rays.gain, torch.complex(spread * real, spread * imag)[None])
 
     @staticmethod
     def backward(ctx: Any, grad_channel: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         rays, array, positions, wave, steer, cosine, amplitude, real, imag = ctx.terms
-        grad_term = (rays.gain.mH @ grad_channel.unflatten(2, rays.gain.shape[2:4])).flatten(1, 3)
+        grad_term = _term_gradients(rays, grad_channel)
         grad_real, grad_imag = reverse_axes(torch.view_as_real(grad_term)).contiguous()
         grad_amplitude = _spread(grad_real * real + grad_imag * imag, wave)
         grad_cosine = array.pattern.slope(cosine, amplitude) * grad_amplitude

@@ -15,14 +15,15 @@ from torchra.model.trees import converted, map_tensors
 class Rays:
     """The A rays that leave the array's centre in each of D drops.
 
-    The users fall into G groups that each hear their own A / G rays: point sources are one group, since all users
-    share the clusters, and traced paths are one group per user unless they are pooled.
+    The R receive antennas fall into G groups. Each group hears rays of its own, and after those the last `shared`
+    rays, which makes L in all. With point sources, each antenna is a group with one line of sight, and all share the
+    clusters. Traced paths are one group for each receiver, or one in all if they are pooled.
 
     Attributes:
         direction: (3, A, D) global unit vectors. The drop axis is last, where the channel's arithmetic needs it.
         curvature: (A, D), one over the distance to the source in metres; None for plane waves.
         wavenumbers: (N,) of the subcarriers, in radians per metre.
-        gain: (D, N, G, K / G, A / G), complex: from an isotropic element at the centre, along a ray, to a user.
+        gain: (D, N, G, R / G, L), complex: from an isotropic element at the centre, along a ray, to an antenna.
         gain_h: The same for a horizontally polarized element, where `gain` is for a vertical one; None stands for 0.
     """
 
@@ -31,9 +32,23 @@ class Rays:
     wavenumbers: Tensor
     gain: Tensor
     gain_h: Tensor | None = None
+    shared: int = 0
+
+    def __len__(self) -> int:
+        return len(self.gain)
+
+    @property
+    def rows(self) -> int:
+        """R."""
+        return self.gain.shape[2] * self.gain.shape[3]
+
+    @property
+    def own(self) -> int:
+        """How many of the A rays belong to one group only."""
+        return self.direction.shape[1] - self.shared
 
     def powers(self) -> Tensor:
-        """The power gain (D, K, A / G) of each ray that a user hears, at the carrier and in both polarizations."""
+        """The power gain (D, R, L) of each ray that an antenna hears, at the carrier and in both polarizations."""
         power = squared_magnitude(self.gain[:, 0])
         if self.gain_h is not None:
             power = power + squared_magnitude(self.gain_h[:, 0])
@@ -43,9 +58,11 @@ class Rays:
         return power.flatten(1, 2)
 
     def _directions(self) -> Tensor:
-        """The global direction (D, K, A / G, 3) of each ray that a user hears."""
-        grouped = reverse_axes(self.direction).unflatten(1, (self.gain.shape[2], 1, -1))
-        return grouped.expand(-1, *self.gain.shape[2:], 3).flatten(1, 2)
+        """The global direction (D, R, L, 3) of each ray that an antenna hears."""
+        groups, rows = self.gain.shape[2:4]
+        own, shared = reverse_axes(self.direction).split([self.own, self.shared], 1)
+        grouped = torch.cat([own.unflatten(1, (groups, -1)), shared.unsqueeze(1).expand(-1, groups, -1, -1)], 2)
+        return grouped.unsqueeze(2).expand(-1, -1, rows, -1, -1).flatten(1, 2)
 
     def strongest_directions(self) -> Tensor:
         """The global direction (D, K, 3) of each user's strongest ray."""
