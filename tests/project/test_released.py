@@ -11,7 +11,7 @@ from typer.main import get_command
 from torchra.cli import app
 
 UNDOCUMENTED = ("Batch.rays", "Scenario.chunks", "Scenario.for_scheme", "Scenario.rows_of", "Scenario.terms")
-UNDOCUMENTED += ("Batch.operations", "Batch.site_rays", "Batch.front_directions", "Problem.monitor")
+UNDOCUMENTED += ("Batch.operations", "Batch.cells", "Batch.front_directions", "Problem.monitor")
 
 
 def signature(function):

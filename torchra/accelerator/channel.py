@@ -14,7 +14,7 @@ from torchra.kernels.lanes import WIDTH
 from torchra.kernels.layout import empty_lanes, to_lanes, to_rows
 from torchra.kernels.packed_rays import PackedRays, packed_rays
 from torchra.kernels.ray_sum import ray_sum
-from torchra.model.antennas.patterns import TR38901_DB, CosinePattern, SoftEdgePattern, tr38901
+from torchra.model.antennas.patterns import TR38901_DB, CosinePattern, SoftEdgePattern, isotropic, tr38901
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.batch import Batch, channel_model, drop_size
 from torchra.model.beamforming.downlink import refuse_second_derivative
@@ -30,14 +30,15 @@ _GEOMETRY = ("pose", "boresights", "positions")
 
 def kernel_ray_sum(batch: Batch, pose: Tensor, boresights: Tensor, positions: Tensor) -> Tensor:
     """`sum_over_panels`, by the kernel wherever that can stand in and is faster."""
-    idle = len(batch) < WIDTH // 4 and WIDTH * drop_size(batch) > _MOST_IDLE_TERMS
+    idle = len(batch.rays) < WIDTH // 4 and WIDTH * drop_size(batch) > _MOST_IDLE_TERMS
     if idle or not channel_has_kernel(batch):
         return analytic_sum_over_panels(batch, pose, boresights, positions)
     return _RaySum.apply(pose, boresights, positions.reshape(-1, *positions.shape[-2:]), batch)
 
 
 def channel_has_kernel(batch: Batch) -> bool:
-    is_covered = batch.weights.device.type == "cpu" and len(batch.site_rays) == 1
+    # The kernel gives no gradient by the rays, which change as the terminals' antennas move.
+    is_covered = batch.weights.device.type == "cpu" and not batch.rays.gain.requires_grad
     return is_covered and is_built_in_channel(channel_model(batch)) and _pattern_arguments(batch) is not None
 
 
@@ -47,12 +48,13 @@ class LaneChannel:
     def __init__(self, batch: Batch, rays: PackedRays) -> None:
         array = batch.array
         blocks = len(rays.rows)
+        elements = array.elements // array.site_count
         per_metre = batch.rays.wavenumbers.numpy().astype(np.float64) / (2 * math.pi)
         kinds = (batch.rays.curvature is not None, array.polarization != "matched", array.panel_radius)
-        self._size = blocks, _OPERATIONS_PER_TERM * WIDTH * array.elements * len(per_metre) * len(rays.rays) // blocks
+        self._size = blocks, _OPERATIONS_PER_TERM * WIDTH * elements * len(per_metre) * len(rays.rays) // blocks
         self._arguments = (*rays[1:], per_metre, *kinds, *(_pattern_arguments(batch) or ()))
         self._unused = empty_lanes(rays.rays.dtype, blocks, 0)
-        self.matrix = empty_lanes(rays.rays.dtype, blocks, 2 * math.prod(batch.channel_shape[1:]))
+        self.matrix = empty_lanes(rays.rays.dtype, blocks, 2 * len(per_metre) * batch.rays.rows * elements)
 
     def forward(self, geometry: Mapping[str, np.ndarray]) -> np.ndarray:
         ray_sum(*self._size, False, *self._arguments, self.matrix, *map(geometry.get, _GEOMETRY), *[self._unused] * 3)
@@ -71,6 +73,8 @@ def _pattern_arguments(batch: Batch) -> tuple[Any, ...] | None:
         return patterns.COSINE, float(pattern.directivity), pattern.peak_amplitude, *no_table
     if type(pattern) is SoftEdgePattern:
         return patterns.SOFT_EDGE, pattern.width, pattern.peak_amplitude, *no_table
+    if pattern is isotropic:
+        return patterns.ISOTROPIC, 0.0, 1.0, *no_table
     if pattern is tr38901:
         return patterns.TR38901, 0.0, 0.0, batch.weights.new_tensor(TR38901_DB).numpy(), 0
     if type(pattern) is TabulatedPattern and not (pattern.has_field and batch.array.polarization != "matched"):
@@ -88,8 +92,8 @@ class _RaySum(torch.autograd.Function):
         ctx.shapes = {name: values.shape[1:] for name, values in given.items()}
         ctx.channel = LaneChannel(batch, rays)
         ctx.geometry = {name: to_lanes(x, rays.rows) for name, x in given.items()}
-        parts = to_rows(ctx.channel.forward(ctx.geometry), rays.rows, len(batch))
-        return torch.view_as_complex(parts.view(len(batch), -1, *batch.channel_shape[-2:], 2))
+        parts = to_rows(ctx.channel.forward(ctx.geometry), rays.rows, len(batch.rays))
+        return torch.view_as_complex(parts.view(len(parts), batch.band.subcarriers, batch.rays.rows, -1, 2))
 
     @staticmethod
     def backward(ctx: Any, grad_channel: Tensor) -> tuple[Tensor | None, ...]:

@@ -30,7 +30,8 @@ def lane_loss(loss: RowLoss) -> LaneLoss:
     batch = loss.batch
     rates = RATE_KERNELS.get(type(loss.formulation))
     rows = loss.starts * len(batch) * batch.band.subcarriers
-    if rates is None or not channel_has_kernel(batch) or not is_faster_than_torch(rows, *batch.channel_shape[-2:]):
+    is_in_lanes = channel_has_kernel(batch) and batch.array.site_count == 1 and batch.terminal.is_point
+    if rates is None or not is_in_lanes or not is_faster_than_torch(rows, *batch.channel_shape[-2:]):
         return _AutogradLoss(loss)
     goal = rates.accepted_goal(loss.formulation, batch)
     if goal is None or loss.formulation.has_constraints(batch):

@@ -20,6 +20,7 @@ from torchra.kernels.mmse import UplinkRates
 from torchra.kernels.precoded import PrecodedRates
 from torchra.model.batch import Batch
 from torchra.model.beamforming.links import Uplink
+from torchra.model.geometry.targets import strongest_directions
 
 Lanes = Mapping[str, np.ndarray]
 ToLanes = Callable[[Tensor], np.ndarray]
@@ -50,7 +51,7 @@ class LaneRates(Protocol):
 
 def _has_parallel_users(batch: Batch) -> bool:
     """Whether two users have the same strongest direction. Only then are channels dependent in every geometry."""
-    directions = batch.rays.strongest_directions().double()
+    directions = strongest_directions(batch)[:, 0].double()
     heard = batch.present & (batch.path_power() > 0)
     apart = (directions.unsqueeze(1) - directions.unsqueeze(2)).square().sum(-1)
     return bool(((apart < _PARALLEL**2) & heard.unsqueeze(1) & heard.unsqueeze(2)).triu(1).any())

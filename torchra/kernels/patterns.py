@@ -8,7 +8,7 @@ from torchra.kernels.compilation import inline
 from torchra.kernels.functions import Number, Vector, at_least, at_most, atan2, exp
 from torchra.kernels.lanes import absolute, floor, look_up, power, sqrt, where, zero_like
 
-COSINE, SOFT_EDGE, TR38901, TABLE = range(4)
+COSINE, SOFT_EDGE, ISOTROPIC, TR38901, TABLE = range(5)
 _NEPER_PER_DB = math.log(10) / 20
 # Beyond this the sigmoid is 0 or 1 to rounding.
 _WIDEST_SIGMOID = 40.0
@@ -17,6 +17,8 @@ _WIDEST_SIGMOID = 40.0
 @inline
 def round_pattern(kind: int, parameter: float, peak: float, cosine: Number) -> tuple[Number, Number]:
     """`parameter` is the directivity, or the width of the soft edge."""
+    if kind == ISOTROPIC:
+        return zero_like(cosine) + 1, zero_like(cosine)
     if kind == SOFT_EDGE:
         z = cosine * (1 / parameter)
         sigmoid = 1 / (1 + exp(-at_most(at_least(z, -_WIDEST_SIGMOID), _WIDEST_SIGMOID), 6))

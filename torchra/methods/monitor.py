@@ -116,7 +116,7 @@ def _measure(
     if boresights.requires_grad and objective.requires_grad:
         (uphill,) = torch.autograd.grad(total, boresights, materialize_grads=True)
         gap = cap_oracle(batch.variables["boresights"].manifold, boresights.detach(), uphill)[1].sum(-1)
-    mean, largest = map(batch.band.mean, pair_correlation(channel.detach()))
+    mean, largest = map(batch.band.mean, pair_correlation(channel.detach(), batch.terminal.antennas))
     measures = {
         "pose": design["pose"],
         "boresights": boresights.detach(),

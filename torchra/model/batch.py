@@ -11,8 +11,11 @@ from torchra.errors import InputError, require, suggestion
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.pattern_check import with_checked_gradient
 from torchra.model.antennas.patterns import Pattern
+from torchra.model.antennas.terminal import Terminal
 from torchra.model.arguments import as_tensor, available_device
+from torchra.model.beamforming.cells import Cells, OneCell
 from torchra.model.beamforming.links import Link
+from torchra.model.beamforming.mimo import terminal_rates
 from torchra.model.channels.band import Band
 from torchra.model.channels.channel import Channel, checked_call
 from torchra.model.channels.ray_channel import is_built_in_channel
@@ -25,7 +28,7 @@ from torchra.model.roles import has_role
 from torchra.model.trees import converted, map_tensors
 
 _PER_RECEIVER = ("user_positions", "user_directions", "front_directions", "weights", "present", "_roles", "_path_power")
-_PER_DROP = (*_PER_RECEIVER, "drop_numbers", "data")
+_PER_DROP = (*_PER_RECEIVER, "serves", "cells", "drop_numbers", "data")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +38,14 @@ class Batch:
     Attributes:
         element_positions: (M, 3) in metres, local to each panel.
         user_positions: (D, K, 3) global, in metres. Padding repeats a user that is present.
-        user_directions: (D, K, 3) unit vectors from the array's centre; zero for padding.
+        user_directions: (D, K, 3) unit vectors from the centre of each receiver's site; zero for padding.
         front_directions: The same, but zero for receivers that are not users: what visibility keeps in front.
         weights: (D, K); zero for padding, and for receivers that are not users.
         present: (D, K), False for padding.
+        serves: (D, sites, K), whether a site may send a receiver's streams, or in the uplink decode them.
+        terminal: Its `antennas` are each receiver's rows of H, and its `streams` each one's columns of W.
         drop_numbers: (D,), each row's number in its scenario.
-        power: The limit in W over the whole band; in the uplink, each user's.
+        power: Each site's limit in W over the whole band; in the uplink, each user's.
         noise: In W, on one subcarrier.
         band: With several subcarriers, channels and beamformers have their axis N after the drops.
         link: Its `name` is "downlink" or "uplink".
@@ -50,7 +55,7 @@ class Batch:
     """
 
     array: PlanarArray
-    site_rays: tuple[Rays, ...]
+    rays: Rays
     element_positions: Tensor
     user_positions: Tensor
     user_directions: Tensor
@@ -58,6 +63,9 @@ class Batch:
     weights: Tensor
     present: Tensor
     _roles: Tensor
+    serves: Tensor
+    cells: Cells | OneCell
+    terminal: Terminal
     drop_numbers: Tensor
     power: float
     noise: float
@@ -74,14 +82,14 @@ class Batch:
         return len(self.weights)
 
     @property
-    def rays(self) -> Rays:
-        """Those of the first site."""
-        return self.site_rays[0]
+    def channel_shape(self) -> tuple[int, ...]:
+        """The shape of a channel, `(D, [N,] K antennas, M)`."""
+        return (len(self), *self.band.axis, self.weights.shape[1] * self.terminal.antennas, self.array.elements)
 
     @property
-    def channel_shape(self) -> tuple[int, ...]:
-        """The shape of a channel, `(D, [N,] K, M)`."""
-        return (len(self), *self.band.axis, self.weights.shape[1], self.array.elements)
+    def beamformer_shape(self) -> tuple[int, ...]:
+        """The shape of the beamformers, `(D, [N,] M, K streams)`."""
+        return (len(self), *self.band.axis, self.array.elements, self.weights.shape[1] * self.terminal.streams)
 
     @property
     def frequencies(self) -> Tensor:
@@ -168,12 +176,13 @@ class Batch:
         return torch.view_as_complex(parts * 0.5**0.5)
 
     def path_power(self) -> Tensor:
-        """The power gain (D, K) of all paths from an isotropic element to each user."""
+        """The power gain (D, K) of all paths from an isotropic element that may serve a user to one of its antennas."""
         return self._model.path_power(self) if self._path_power is None else self._path_power
 
     def best_snr(self) -> Tensor:
         """The SNR (D,) of each drop's strongest user at full power, with isotropic elements."""
-        return self.path_power().amax(-1) * (self.array.elements * self.power / self.noise / self.band.subcarriers)
+        antennas = self.array.elements // self.cells.size * self.terminal.antennas
+        return self.path_power().amax(-1) * (antennas * self.power / self.noise / self.band.subcarriers)
 
     def counted_weights(self) -> Tensor:
         """The weights (D, K), with 0 for a user that has no path."""
@@ -186,7 +195,9 @@ class Batch:
             rows = rows[index if isinstance(index, slice) else as_tensor(index, "index", rows.device)].reshape(-1)
         except IndexError as error:
             raise InputError(f"take needs drop numbers from 0 to {len(self) - 1}: {error}") from None
-        batch = replace(self, site_rays=tuple(rays.take(rows) for rays in self.site_rays))
+        sites = self.array.site_count
+        site_rows = (sites * rows.unsqueeze(-1) + torch.arange(sites, device=rows.device)).flatten()
+        batch = replace(self, rays=self.rays.take(site_rows))
         return map_tensors(lambda values: values[rows], batch, _PER_DROP)
 
     def to(self, device: torch.device | torch.dtype | str | None = None, dtype: torch.dtype | None = None) -> "Batch":
@@ -199,7 +210,7 @@ class Batch:
             f"a batch is torch.float32 or torch.float64, since phases need that precision; got {dtype!r}",
         )
         device = self.weights.device if device is None else available_device(device)
-        batch = replace(self, site_rays=tuple(rays.to(device, dtype) for rays in self.site_rays))
+        batch = replace(self, rays=self.rays.to(device, dtype))
         return map_tensors(partial(converted, device=device, dtype=dtype), batch, (*_PER_DROP, "element_positions"))
 
     def with_pattern(self, pattern: Pattern) -> "Batch":
@@ -216,18 +227,41 @@ def first_order(batch: Batch) -> Batch:
 
 
 def link_rates(batch: Batch, channel: Tensor, beamformers: Tensor) -> Tensor:
-    """The rates (D, K) in bit/s/Hz, if each user decodes its stream with all others as noise."""
-    rates = batch.band.mean(batch.operations.rates(*batch.link.as_downlink(channel, beamformers), batch.noise))
-    return rates * batch.has_role("user")
+    """The rates (D, K) in bit/s/Hz, if each user decodes its streams with all others as noise."""
+    left, right = batch.link.as_downlink(channel, beamformers)
+    if batch.terminal.antennas > 1:
+        beams = as_tensor(right, "beamformers", left.device)
+        shape = batch.beamformer_shape
+        require(beams.shape[-2:] == shape[-2:], f"beamformers must have shape {shape}; got {tuple(beams.shape)}")
+        return received_rates(batch, left @ beams.to(left.dtype))
+    return batch.band.mean(batch.operations.rates(left, right, batch.noise)) * batch.has_role("user")
+
+
+def received_rates(batch: Batch, received: Tensor) -> Tensor:
+    """The same from the amplitudes `(D, [N,] K antennas, K streams)` that are `received`, in sqrt(W)."""
+    rates = terminal_rates(received * batch.noise**-0.5, batch.weights.shape[1])
+    return batch.band.mean(rates) * batch.has_role("user")
+
+
+def allowed_part(batch: Batch, beamformers: Tensor) -> Tensor:
+    """`beamformers`, with zeros where a site may not serve a receiver."""
+    is_allowed = batch.band.spread(batch.terminal.per_stream(batch.serves)).unsqueeze(-2)
+    return (beamformers.unflatten(-2, (batch.array.site_count, -1)) * is_allowed).flatten(-3, -2)
+
+
+def within_limits(batch: Batch, beamformers: Tensor) -> Tensor:
+    """The `allowed_part` of `beamformers`, scaled down wherever it is above a power limit."""
+    return batch.link.limited(allowed_part(batch, beamformers), batch.power, batch.present)
 
 
 def drop_size(batch: Batch) -> int:
-    return drop_terms(batch.array, batch.band, batch.weights.shape[1], batch.rays.direction.shape[1])
+    return drop_terms(batch.array, batch.band, batch.terminal, batch.weights.shape[1], batch.rays.direction.shape[1])
 
 
-def drop_terms(array: PlanarArray, band: Band, users: int, rays: int) -> int:
+def drop_terms(array: PlanarArray, band: Band, terminal: Terminal, users: int, rays: int) -> int:
     """The numbers in the largest tensor of one drop's channel and rates: the measure by which work is cut up."""
-    return max(array.elements, users) * rays * band.subcarriers + array.element_pairs
+    rows = users * terminal.antennas
+    return max(array.elements, rows) * max(rays, rows) * band.subcarriers + array.element_pairs
 
 
 def channel_model(batch: Batch) -> Channel:

@@ -60,6 +60,7 @@ class Design(torch.nn.Module):
     @classmethod
     def unmoved(cls, batch: Batch) -> "Design":
         """The start pose, boresights along the normal, and maximum-ratio beams."""
+        _require_one_cell(batch)
         pose, boresights = batch.unmoved()
         beamformers = mrt(batch.channel(pose, boresights), batch.power / batch.band.subcarriers)
         return cls(pose, boresights, beamformers, batch.array.max_steer)
@@ -75,6 +76,7 @@ class Design(torch.nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         """The rates (D, K) in bit/s/Hz on the drops of `batch`."""
+        _require_one_cell(batch)
         return self._checked(batch.rates(self.pose, self.boresights, self.beamformers), batch)
 
     def _checked(self, result: Tensor, batch: Batch | None) -> Tensor:
@@ -83,6 +85,13 @@ class Design(torch.nn.Module):
             beams = self.beamformers.detach().reshape(-1, *batch.band.axis, *self.beamformers.shape[-2:])
             errors.append(batch.link.power_use(beams, batch.power) - 1)
         return result + torch.ops.torchra.warn_of_errors(torch.stack([error.amax().float() for error in errors]))
+
+
+def _require_one_cell(batch: Batch) -> None:
+    require(
+        batch.cells.size == 1 and batch.terminal.antennas == 1,
+        "a Design knows no cells, and no users with several antennas; write your loop on torchra.make_problem",
+    )
 
 
 # `torch.library.custom_op` would be shorter, but in torch 2.4 its operators fail under `torch.func`.

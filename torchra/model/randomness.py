@@ -25,6 +25,12 @@ def numbered_uniforms(seed: int, stream: str, drops: list[int], shape: tuple[int
     return torch.cat([drop_uniforms(seed, stream, drop, (1, *shape)) for drop in drops])
 
 
+def point_uniforms(seed: int, stream: str, drops: int, points: int, size: int) -> Tensor:
+    """(drops, points, size), from a stream for each point, so that adding points leaves the first ones as they are."""
+    drawn = [drop_uniforms(seed, f"{stream} {point}", 0, (drops, 1, size)) for point in range(points)]
+    return torch.cat([torch.empty(drops, 0, size, dtype=torch.float64, device="cpu"), *drawn], 1)
+
+
 def to_gaussian(uniforms: Tensor) -> Tensor:
     """Standard normal numbers from uniform ones in [0, 1)."""
     least = torch.finfo(uniforms.dtype).eps / 2

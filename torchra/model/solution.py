@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchra.errors import require
 from torchra.model.antennas.array import PlanarArray
+from torchra.model.antennas.terminal import TERMINAL_POSITIONS
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.geometry.angles import boresights_to_pan_tilt, pose_to_angles, sionna_order
 from torchra.model.geometry.frames import element_frames
@@ -39,9 +41,10 @@ class Solution:
     """A design for each of D drops, on the CPU. Its rates are recomputed from it in float64.
 
     Attributes:
-        pose: (D, 3, 3), or (D, panels, 3, 3) for several, from local to global.
+        pose: (D, 3, 3), or (D, panels, 3, 3) for several, from local to global. The panels of all sites are in order.
         boresights: (D, M, 3), local.
-        beamformers: `(D, [N,] M, K)`, complex, in sqrt(W). In the uplink, receivers whose lengths give `powers`.
+        beamformers: `(D, [N,] M, K streams)`, complex, in sqrt(W). In the uplink, receivers whose lengths give
+            `powers`.
         variables: The values (D, ...) of any other variables of the geometry, by name.
         inner_variables: The values (D, ...) of the variables of your own formulation, by name.
         objective: (D,), what was optimized. `objective_label` gives its name and unit.
@@ -51,7 +54,7 @@ class Solution:
         log_rate_sum: (D,), proportional fairness: the weighted sum of ln(rate + 1e-12) over users that have a path.
         present: (D, K), False for absent users, and for receivers that are not users.
         left_out: (D, K), True for users that are present, but have no path or no weight. No objective counts them.
-        hidden: (D, K), True for users behind the plane of every panel.
+        hidden: (D, K), True for users behind the plane of every panel that may serve them.
         stop_reasons: (D,) `StopReason` codes.
         scenario: The drops that were solved.
         settings: The arguments of `torchra.solve` that made it.
@@ -94,6 +97,8 @@ class Solution:
             users = self.present[counted].sum(-1).double().mean()
             rows["Users served per drop"] = f"{self.served[counted].double().mean():.2f} of {users:.4g}"
             rows["Weakest user's rate (bit/s/Hz)"] = f"{self.weakest_rate[counted].mean():.2f} on average"
+        if counted.any() and self.array.site_count > 1:
+            rows["5th percentile of the rates (bit/s/Hz)"] = f"{rate_percentile(self, counted):.2f}"
         if self.left_out.any():
             rows["Users with no path or weight"] = f"{int(self.left_out.sum()):,} in all"
         if self.hidden.any():
@@ -107,6 +112,8 @@ class Solution:
         settings = self.settings
         words = [settings["method"], settings["scheme"]]
         words += [x for x in (self.scenario.link.name, settings["precoder"]) if x not in ("downlink", "optimal")]
+        if self.array.site_count > 1:
+            words.append(f"{self.array.site_count} sites " + ("as cells" if self.scenario.has_cells else "together"))
         if settings["share"]:
             words.append(f"shared {settings['share']}")
         drops = "drops" if len(self) > 1 else "drop"
@@ -131,13 +138,26 @@ class Solution:
 
     @property
     def powers(self) -> Tensor:
-        """Each stream's power `(D, [N,] K)` in W."""
+        """Each stream's power `(D, [N,] K streams)` in W."""
         return stream_powers(self.beamformers)
 
     @property
     def positions(self) -> Tensor:
         """The elements' positions (D, M, 3) in metres, local to each panel and without its radius."""
         return self.variables.get("positions", self.array.element_positions.expand(len(self), -1, -1))
+
+    @property
+    def terminal_positions(self) -> Tensor:
+        """The global offsets (D, K, antennas, 3) of each receiver's antennas from its position, in metres."""
+        unmoved = (self.scenario.terminal.layout * self.array.wavelength).expand(*self.present.shape, -1, -1)
+        if self.scenario.terminal.movable_wavelengths is None:
+            return self.variables.get(TERMINAL_POSITIONS, unmoved)
+        return self.variables[TERMINAL_POSITIONS].where(self.present[..., None, None], unmoved)
+
+    @property
+    def serving(self) -> Tensor:
+        """The site (D, K) that serves each receiver. With joint transmission all do, and this is the nearest one."""
+        return self.scenario.drops.serving(self.array)
 
     @property
     def served(self) -> Tensor:
@@ -189,6 +209,16 @@ class Solution:
             "these elements are not on a grid; give Sionna element_positions and sionna_element_orientations",
         )
         return torch.cat([sionna_order(array.shape) + panel * array.panel_elements for panel in range(array.panels)])
+
+
+def user_rates(solution: Solution, drops: np.ndarray) -> np.ndarray:
+    """The rates (users,) in bit/s/Hz of all users in the `drops` (D,)."""
+    return solution.rates[drops][solution.present[drops]].numpy()
+
+
+def rate_percentile(solution: Solution, drops: np.ndarray) -> float | None:
+    """The rate in bit/s/Hz that 5% of the users in the `drops` (D,) stay below; None if there are none."""
+    return float(np.percentile(user_rates(solution, drops), 5)) if drops.any() else None
 
 
 def _roll_summary(roll_deg: Tensor) -> str:

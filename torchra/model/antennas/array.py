@@ -1,6 +1,7 @@
-"""The rotatable array: one or more panels, each with the same layout of elements."""
+"""The rotatable array: one or more panels at one or more sites, each with the same layout of elements."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -28,7 +29,8 @@ class PlanarArray:
         panel_radius: Element m of panel b is at `position + R_b (p_m + panel_radius z)`.
         given_panel_angle: The least angle between two panels' normals; None keeps the panels from touching.
         mount: The limits of each panel's angles.
-        site_positions: The centres among which the panels are divided equally, if not all turn about `position`.
+        site_positions: The centres among which the `panels` are divided equally, if there are several sites.
+        site_normals: The unmoved normal of each site's first panel, if not all have `normal`.
     """
 
     frequency: float
@@ -48,6 +50,7 @@ class PlanarArray:
     given_panel_angle: float | None = None
     mount: Mount = field(default_factory=Mount)
     site_positions: tuple[Point, ...] = ()
+    site_normals: tuple[Point, ...] = ()
 
     @property
     def wavelength(self) -> float:
@@ -86,15 +89,46 @@ class PlanarArray:
         return _tensor(self.position)
 
     @property
+    def site_count(self) -> int:
+        return len(self.site_positions) or 1
+
+    @property
+    def site_panels(self) -> int:
+        return self.panels // self.site_count
+
+    @property
     def sites(self) -> list["PlanarArray"]:
-        """The parts of the array that have one centre each."""
-        positions = self.site_positions or (self.position,)
-        return [replace(self, position=at, panels=self.panels // len(positions), site_positions=()) for at in positions]
+        """Each site's own array."""
+        one_site = replace(self, panels=self.site_panels, site_positions=(), site_normals=())
+        places = zip(self.site_positions or [self.position], self._normals, strict=True)
+        return [replace(one_site, position=position, normal=normal) for position, normal in places]
+
+    @property
+    def _normals(self) -> tuple[Point, ...]:
+        return self.site_normals or (self.normal,) * self.site_count
+
+    def at_sites(self, positions: Sequence[Point], normals: Sequence[Point]) -> "PlanarArray":
+        """A copy of this array of one site at each of these `positions`."""
+        first = replace(self, position=positions[0], normal=normals[0])
+        if len(positions) == 1:
+            return first
+        panels = self.panels * len(positions)
+        return replace(first, panels=panels, site_positions=tuple(positions), site_normals=tuple(normals))
+
+    @property
+    def site_centres(self) -> Tensor:
+        """(sites, 3) in metres."""
+        return _tensor(self.site_positions or [self.position])
+
+    @property
+    def site_poses(self) -> Tensor:
+        """The unmoved poses (sites, panels of a site, 3, 3)."""
+        return self.by_site(self.start_pose)
 
     @property
     def panel_centres(self) -> Tensor:
         """The points (panels, 3) about which the panels turn."""
-        return torch.cat([site.centre.expand(site.panels, 3) for site in self.sites])
+        return self.site_centres.repeat_interleave(self.site_panels, 0)
 
     @property
     def layout(self) -> Tensor:
@@ -144,8 +178,13 @@ class PlanarArray:
 
     @property
     def start_pose(self) -> Tensor:
-        """The unmoved pose `([panels,] 3, 3)`, where each panel is a further equal turn about the vertical."""
-        return _tensor(_start_poses(tuple(self.normal), self.roll, self.panels)).view(self.pose_shape)
+        """The unmoved pose `([panels,] 3, 3)`. Each panel of a site is a further equal turn about the vertical."""
+        poses = [_start_poses(tuple(normal), self.roll, self.site_panels) for normal in self._normals]
+        return _tensor(poses).view(self.pose_shape)
+
+    def by_site(self, pose: Tensor) -> Tensor:
+        """(..., sites, panels of a site, 3, 3) from `pose` `(..., *pose_shape)`."""
+        return self.by_panel(pose).unflatten(-3, (self.site_count, -1))
 
     def element_poses(self, pose: Tensor) -> Tensor:
         """Each element's panel pose (..., M, 3, 3)."""
@@ -163,7 +202,7 @@ class PlanarArray:
         return positions + positions.new_tensor((0, 0, self.panel_radius)) if self.panel_radius else positions
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)
 def _start_poses(normal: Point, roll: float, panels: int) -> list[list[list[float]]]:
     x, y, z = pose_from_normal(_tensor(normal), _tensor(roll))
     turn = _tensor(range(panels)).unsqueeze(-1) * (2 * math.pi / panels)

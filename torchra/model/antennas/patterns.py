@@ -102,6 +102,15 @@ def tr38901(direction: Tensor) -> Tensor:
     return torch.exp((peak_db - loss_db) * (math.log(10) / 10))
 
 
+def isotropic(direction: Tensor) -> Tensor:
+    """The gain 1 (...) in every `direction` (..., 3), also behind the element."""
+    return torch.ones_like(as_tensor(direction, "direction")[..., 0])
+
+
+NAMED_PATTERNS: dict[str, Pattern] = {"tr38901": tr38901, "isotropic": isotropic}
+"""Those that have no parameter, by their names in a scenario file."""
+
+
 def is_cosine(pattern: Pattern) -> TypeGuard[CosinePattern]:
     """Whether `amplitude` and `slope` describe `pattern`. A user's subclass may have changed its gain."""
     return type(pattern) in (CosinePattern, SoftEdgePattern)
@@ -109,7 +118,7 @@ def is_cosine(pattern: Pattern) -> TypeGuard[CosinePattern]:
 
 def is_built_in(pattern: Pattern) -> bool:
     """Whether torchra wrote `pattern`, so that it needs no check."""
-    return is_cosine(pattern) or pattern is tr38901 or type(pattern) is TabulatedPattern
+    return is_cosine(pattern) or pattern is tr38901 or pattern is isotropic or type(pattern) is TabulatedPattern
 
 
 def pattern_amplitude(pattern: Pattern, direction: Tensor) -> Tensor:

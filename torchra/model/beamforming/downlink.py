@@ -41,8 +41,11 @@ def rates(channel: Tensor, beamformers: Tensor, noise: float | Tensor, *, analyt
     """
     channel, beamformers = as_link(channel, beamformers)
     received = (channel @ beamformers) * as_noise(noise, channel).rsqrt()
-    if analytic:
-        return _AnalyticRates.apply(received)
+    return _AnalyticRates.apply(received) if analytic else sinr_rates(received)
+
+
+def sinr_rates(received: Tensor) -> Tensor:
+    """(..., K) in bit/s/Hz, from amplitudes (..., user, stream) over a noise of 1."""
     signal, interference = signal_and_interference(received)
     return torch.log1p(signal / interference) / math.log(2)
 
@@ -93,11 +96,15 @@ def correlation(channel: Tensor) -> Tensor:
     return rows @ rows.mH
 
 
-def pair_correlation(channel: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the largest |rho| (...) over pairs of users that have a channel; 0 if there is no pair."""
-    gram = channel @ channel.mH
-    power = gram.diagonal(dim1=-2, dim2=-1).real.contiguous()
+def pair_correlation(channel: Tensor, antennas: int = 1) -> tuple[Tensor, Tensor]:
+    """The mean and the largest |rho| (...) over pairs of users that have a channel; 0 if there is no pair.
+
+    With several `antennas`, |rho|^2 is |H_k H_i^H|^2 / (|H_k H_k^H| |H_i H_i^H|) in the Frobenius norm.
+    """
+    blocks = squared_magnitude(channel @ channel.mH).unflatten(-1, (-1, antennas)).unflatten(-3, (-1, antennas))
+    overlaps = blocks.sum((-3, -1))
+    power = overlaps.diagonal(dim1=-2, dim2=-1).sqrt()
     users = (power > 0).sum(-1)
     per_power = torch.where(power > 0, 1 / power, 0)
-    pairs = (squared_magnitude(gram) * per_power.unsqueeze(-1) * per_power.unsqueeze(-2)).triu(1).sqrt()
+    pairs = (overlaps * per_power.unsqueeze(-1) * per_power.unsqueeze(-2)).triu(1).sqrt()
     return pairs.sum((-2, -1)) / (users * (users - 1) // 2).clamp_min(1), pairs.amax((-2, -1))

@@ -21,6 +21,10 @@ class PowerLimits:
     per_stream: bool = False
     share: float = 1.0
 
+    @property
+    def is_per_element(self) -> bool:
+        return self.share < 1
+
     def use(self, beamformers: Tensor, power: float) -> Tensor:
         """(D, groups, streams or 1): the part of each limit that `beamformers` `(D, [N,] M, streams)` use."""
         drops, *_, elements, streams = beamformers.shape

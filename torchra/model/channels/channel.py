@@ -31,7 +31,7 @@ class Channel:
     allows_float32 = False
 
     def __call__(self, batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
-        """H `(D, [N,] K, M)`, complex, as an amplitude gain. `geometry` has a value (D, ...) for every variable."""
+        """H of `batch.channel_shape`, complex, as an amplitude gain. `geometry` has every variable's value (D, ...)."""
         raise InputError(f"the channel {object_name(self)} must define __call__(self, batch, geometry)")
 
     def variables(self, batch: "Batch") -> Sequence[Variable]:
@@ -56,12 +56,19 @@ class Channel:
         poses = [pose.expand_as(unmoved) for pose in pose_from_normal(normals, normals.new_zeros(6))]
         batch = batch.with_pattern(CosinePattern(0))
         with torch.no_grad():
-            powers = [squared_magnitude(batch.channel(pose, boresights)).mean(-1) for pose in poses]
-        return batch.band.mean(torch.stack(powers).mean(0))
+            channels = (batch.channel(pose, boresights).unflatten(-1, (batch.array.site_count, -1)) for pose in poses)
+            powers = [squared_magnitude(channel).mean(-1) for channel in channels]
+        return served_power(batch, batch.band.mean(torch.stack(powers).mean(0)).mT)
 
     def is_line_of_sight(self, batch: "Batch") -> bool:
         """Whether each user's channel is mostly the paper's spherical wave. Other channels have more local optima."""
         return False
+
+
+def served_power(batch: "Batch", by_site: Tensor) -> Tensor:
+    """(D, K): the mean of `by_site` (D, sites, K antennas) over a receiver's antennas, and its sites."""
+    power = by_site.unflatten(-1, (-1, batch.terminal.antennas)).mean(-1)
+    return (power * batch.serves).sum(1) / batch.serves.sum(1)
 
 
 @dataclass(frozen=True)
@@ -93,7 +100,8 @@ def checked_call(model: Channel, batch: "Batch", geometry: Mapping[str, Tensor])
         f"here {batch.channel_shape}; got {described(result)}. A batch may hold any of the drops, so keep what "
         "belongs to a drop in `prepare`, and pick the rows of stored data with batch.drop_numbers",
     )
-    result = torch.where(batch.band.spread(batch.present).unsqueeze(-1), result.to(batch.weights.dtype.to_complex()), 0)
+    is_present = batch.band.spread(batch.terminal.per_antenna(batch.present))
+    result = torch.where(is_present.unsqueeze(-1), result.to(batch.weights.dtype.to_complex()), 0)
     # A variable that the model does not use has the gradient 0, and not none.
     return sum((0 * value.sum() for value in geometry.values() if value.requires_grad), result)
 

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchra.manifolds.vectors import reverse_axes, sqrt_or_zero, unit
 from torchra.model.antennas.array import SPEED_OF_LIGHT, PlanarArray
+from torchra.model.antennas.terminal import Terminal
+from torchra.model.beamforming.downlink import squared_magnitude
 from torchra.model.channels.band import Band
 from torchra.model.channels.rays import Rays
 from torchra.model.roles import PADDING, has_role
@@ -17,16 +19,23 @@ from torchra.model.roles import PADDING, has_role
 _MOST_POOLED_USERS = 32
 # Paths are pooled if that leaves at most this share of them.
 _POOLING_SHARE = 0.8
+SAME_PLACE_M = 1e-3
+"""Sites that are this near to each other are sectors of one mast."""
 
 
 def rays_to_points(array: PlanarArray, band: Band, points: Tensor) -> Rays:
-    """The line of sight to each of `points` (D, P, 3), in float64. Each point is a group of its own."""
-    offsets = points.double() - array.centre.to(points.device)
+    """The line of sight from each site to each of `points` (D, P, 3), in float64."""
+    offsets = _from_each_site(array, points.double())
     distance = offsets.norm(dim=-1)
     length = distance[..., None, None]
     gain = _over_band(_free_space(array, length), length, array, band)
     direction = reverse_axes(unit(offsets)).contiguous()
     return Rays(direction, distance.reciprocal().T.contiguous(), _wavenumbers(array, band).to(distance), gain)
+
+
+def _from_each_site(array: PlanarArray, points: Tensor) -> Tensor:
+    """The vectors (D sites, P, 3) to `points` (D, P, 3)."""
+    return (points.unsqueeze(1) - array.site_centres.to(points.device).unsqueeze(1)).flatten(0, 1)
 
 
 def _wavenumbers(array: PlanarArray, band: Band) -> Tensor:
@@ -52,11 +61,15 @@ class Drops:
         users: (D, K, 3) positions in metres; NaN pads a drop with fewer users.
         weights: (D, K); 0 for padding, and for receivers that are not users.
         given_roles: (D, K) codes of `ROLES`; None if all receivers are users.
+        given_serving: (D, K), the site of each receiver, or -1 for its default one; None if all have that.
+        recipe: The settings that drew these drops at random, if any did.
     """
 
     users: Tensor
     weights: Tensor
     given_roles: Tensor | None = field(default=None, kw_only=True)
+    given_serving: Tensor | None = field(default=None, kw_only=True)
+    recipe: dict[str, Any] | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.users)
@@ -85,9 +98,30 @@ class Drops:
         codes = codes * self.present
         return replace(self, weights=self.weights * (codes == 0), given_roles=codes) if codes.any() else self
 
+    def with_serving(self, sites: Tensor) -> Self:
+        """The same drops, served by the `sites` (D, K), where -1 leaves a receiver its default one."""
+        sites = torch.where(self.present, sites, -1)
+        return replace(self, given_serving=sites) if (sites >= 0).any() else self
+
+    def serving(self, array: PlanarArray) -> Tensor:
+        """The site (D, K) of each receiver. Of sites in the same place, it is the one that faces it best."""
+        if array.site_count == 1:
+            return torch.zeros_like(self.weights, dtype=torch.int64)
+        offsets = _from_each_site(array, self.users).unflatten(0, (len(self), -1)).nan_to_num(0.0)
+        centres = array.site_centres
+        is_same_place = (centres.unsqueeze(1) - centres).norm(dim=-1) <= SAME_PLACE_M
+        is_best = is_same_place[self._best_sites(offsets)].mT
+        facing = (unit(offsets) @ array.site_poses[..., 2].mT).amax(-1)
+        default = torch.where(is_best, facing, -2).argmax(1)
+        return default if self.given_serving is None else default.where(self.given_serving < 0, self.given_serving)
+
+    def _best_sites(self, offsets: Tensor) -> Tensor:
+        """(D, K), for the `offsets` (D, sites, K, 3) of the receivers from the sites."""
+        raise NotImplementedError
+
     def user_directions(self, array: PlanarArray) -> Tensor:
-        """(D, K, 3) unit vectors from the array's centre; zero for padding."""
-        return unit((self.users - array.centre).nan_to_num(0.0))
+        """(D, K, 3) unit vectors from the centre of each receiver's site; zero for padding."""
+        return unit((self.users - array.site_centres[self.serving(array)]).nan_to_num(0.0))
 
     def front_directions(self, array: PlanarArray) -> Tensor:
         """The same, and zero also for receivers that are not users, since those may be behind the array."""
@@ -95,9 +129,21 @@ class Drops:
 
     @property
     def ray_count(self) -> int:
+        """From one site, to one antenna of each receiver."""
         raise NotImplementedError
 
-    def rays(self, array: PlanarArray, band: Band) -> Rays:
+    def rays(self, array: PlanarArray, band: Band, terminal: Terminal) -> Rays:
+        """From each site to each unmoved antenna of the receivers."""
+        rays = self._central_rays(array, band, with_arrivals=not terminal.is_point)
+        if terminal.antennas > 1:
+            offsets = terminal.layout.repeat(self.users.shape[1], 1) * array.wavelength
+            rays = rays.repeated(terminal.antennas).shifted(offsets.expand(len(rays), -1, -1))
+        if terminal.movable_wavelengths is None:
+            return replace(rays, arrival=None, arrival_curvature=None)
+        return rays
+
+    def _central_rays(self, array: PlanarArray, band: Band, with_arrivals: bool) -> Rays:
+        """To the receivers' own positions."""
         raise NotImplementedError
 
 
@@ -109,81 +155,106 @@ class PointSources(Drops):
         clusters: (D, Q, 3) positions in metres; NaN pads.
         cross_sections: (D, Q) in square metres.
         phases: (D, Q, K) scattering phases in radians.
-        recipe: The settings that drew these drops at random, if any did.
     """
 
     clusters: Tensor
     cross_sections: Tensor
     phases: Tensor
-    recipe: dict[str, Any] | None = None
 
     @property
     def ray_count(self) -> int:
         return self.users.shape[1] + self.clusters.shape[1]
 
-    def rays(self, array: PlanarArray, band: Band) -> Rays:
+    def _best_sites(self, offsets: Tensor) -> Tensor:
+        return offsets.norm(dim=-1).argmin(1)
+
+    def _central_rays(self, array: PlanarArray, band: Band, with_arrivals: bool) -> Rays:
+        def for_each_site(values: Tensor) -> Tensor:
+            return values.repeat_interleave(array.site_count, 0)
+
         # The phase over the whole distance is taken here, in float64; float32 sees only the part across the array.
         sources = torch.cat([self.users, self.clusters], 1)
         exists = sources[..., :1].isfinite()
         users = self.users.shape[1]
         # Padding gets harmless values before any arithmetic, because a NaN would reach the gradients.
-        offsets = torch.where(exists, sources - array.centre, 1.0)
-        distance = offsets.norm(dim=-1)
-        to_source = _free_space(array, distance)
         linked = exists[:, :users, None] & exists[:, None, users:]
-        onward = torch.where(linked, sources[:, :users, None] - sources[:, None, users:], 1.0).norm(dim=-1)
-        scattering = sqrt_or_zero(self.cross_sections.unsqueeze(1) / (4 * math.pi)) * linked[..., 0]
-        scattered = torch.polar(onward.reciprocal(), self.phases.mT - array.wavenumber * onward) * scattering
-        direct = (self.present * to_source[:, :users]).unsqueeze(-1)
-        gain = torch.cat([direct, scattered * to_source[:, None, users:]], -1)
-        curvature = (exists[..., 0] / distance).T.contiguous()
+        to_clusters = for_each_site(torch.where(linked, sources[:, None, users:] - sources[:, :users, None], 1.0))
+        exists = for_each_site(exists)
+        offsets = torch.where(exists, _from_each_site(array, sources), 1.0)
+        distance = offsets.norm(dim=-1)
+        onward = to_clusters.norm(dim=-1)
+
+        to_source = _free_space(array, distance)
+        scattering = for_each_site(sqrt_or_zero(self.cross_sections.unsqueeze(1) / (4 * math.pi)) * linked[..., 0])
+        scattered = torch.polar(onward.reciprocal(), for_each_site(self.phases.mT) - array.wavenumber * onward)
+        direct = exists[:, :users] * to_source[:, :users, None]
+        gain = torch.cat([direct, scattered * scattering * to_source[:, None, users:]], -1)
         length = torch.cat([distance[:, :users, None], distance[:, None, users:] + onward], -1)
         gain = _over_band(gain.unsqueeze(2), length.unsqueeze(2), array, band)
+
+        curvature = (exists[..., 0] / distance).T.contiguous()
         direction = reverse_axes(unit(offsets)).contiguous()
-        return Rays(direction, curvature, _wavenumbers(array, band), gain, shared=self.clusters.shape[1])
+        rays = Rays(direction, curvature, _wavenumbers(array, band), gain, shared=self.clusters.shape[1])
+        if not with_arrivals:
+            return rays
+        backwards = torch.cat([-offsets[:, :users, None], to_clusters], 2)
+        # Padding counts as a plane wave, so that no antenna can come to lie on its source.
+        is_real = torch.cat([exists[:, :users], for_each_site(linked[..., 0])], -1)
+        return replace(rays, arrival=unit(backwards), arrival_curvature=is_real / backwards.norm(dim=-1))
 
 
 @dataclass(frozen=True, eq=False)
 class PlaneWaves(Drops):
-    """Traced propagation: up to L plane waves to each user.
+    """Traced or random propagation: up to L plane waves to each receiver.
 
     Attributes:
-        gain: (D, K, L), complex: the baseband coefficient of an isotropic element at the array's centre; 0 pads.
-        direction: (D, K, L, 3) global unit departure vectors.
+        gain: `(D, [sites,] K, L)`, complex: the coefficient of an isotropic element at the site's centre; 0 pads.
+        direction: `(D, [sites,] K, L, 3)` global unit departure vectors.
         gain_h: Like `gain`, for a field along the global phi-hat, where `gain` is for theta-hat; None if not traced.
-        delay: (D, K, L) in seconds; None if it is not known.
+        delay: Like `gain`, in seconds; None if it is not known.
+        arrival: Like `direction`, from the receiver towards where the wave comes from; None if it is not known.
     """
 
     gain: Tensor
     direction: Tensor
     gain_h: Tensor | None = None
     delay: Tensor | None = None
+    arrival: Tensor | None = None
 
     @property
     def ray_count(self) -> int:
-        return self.gain.shape[1] * self.gain.shape[2]
+        return self.gain.shape[-2] * self.gain.shape[-1]
 
-    def rays(self, array: PlanarArray, band: Band) -> Rays:
+    def _best_sites(self, offsets: Tensor) -> Tensor:
+        gains = (gain for gain in (self.gain, self.gain_h) if gain is not None)
+        return torch.stack(list(map(squared_magnitude, gains))).sum((0, -1)).argmax(1)
+
+    def _central_rays(self, array: PlanarArray, band: Band, with_arrivals: bool) -> Rays:
+        users, paths = self.gain.shape[-2:]
         gains = {"gain": self.gain}
         if array.polarization != "matched" and self.gain_h is not None:
             gains["gain_h"] = self.gain_h
-        _, users, paths = self.gain.shape
-        used = (torch.stack(list(gains.values())) != 0).any(0).flatten(1)
+        used = (torch.stack(list(gains.values())) != 0).any(0).reshape(-1, users * paths)
         most = max(1, int(used.sum(-1).max()))
         pools = users <= _MOST_POOLED_USERS and most < _POOLING_SHARE * users * paths
         kept = (~used).to(torch.uint8).argsort(dim=-1, stable=True)[:, :most]
 
         def grouped(values: Tensor) -> Tensor:
-            """`values` (D, K, L) in the shape of the gains of `Rays`, without the subcarriers."""
+            """(D sites, G, K / G, L) from `values` that are shaped like `gain`."""
             if not pools:
-                return values.unsqueeze(2)
+                return values.reshape(-1, users, 1, paths)
             # Most of a trace is padding, so the paths that exist go into one pool per drop.
             owner = (kept // paths).unsqueeze(1) == torch.arange(users, device="cpu").unsqueeze(-1)
-            return (values.flatten(1).take_along_dim(kept, 1).unsqueeze(1) * owner).unsqueeze(1)
+            return (values.reshape(used.shape).take_along_dim(kept, 1).unsqueeze(1) * owner).unsqueeze(1)
+
+        def listed(vectors: Tensor) -> Tensor:
+            """(D sites, A, 3) from `vectors` that are shaped like `direction`."""
+            vectors = vectors.reshape(*used.shape, 3)
+            return vectors.take_along_dim(kept.unsqueeze(-1), 1) if pools else vectors
 
         # Only one subcarrier is allowed without delays, and at the carrier they have no effect.
         delay = grouped(torch.zeros_like(self.gain.real) if self.delay is None else self.delay)
-        tensors = {name: band.delayed(grouped(gain), delay) for name, gain in gains.items()}
-        directions = self.direction.flatten(1, 2)
-        directions = directions.take_along_dim(kept.unsqueeze(-1), 1) if pools else directions
-        return Rays(reverse_axes(directions).contiguous(), None, _wavenumbers(array, band), **tensors)
+        tensors: dict[str, Any] = {name: band.delayed(grouped(gain), delay) for name, gain in gains.items()}
+        if with_arrivals and self.arrival is not None:
+            tensors["arrival"] = listed(self.arrival).unflatten(1, (delay.shape[1], -1))
+        return Rays(reverse_axes(listed(self.direction)).contiguous(), None, _wavenumbers(array, band), **tensors)

@@ -21,9 +21,10 @@ from torchra.manifolds.vectors import reverse_axes
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.elements import element_response
 from torchra.model.antennas.patterns import CosinePattern
+from torchra.model.antennas.terminal import TERMINAL_POSITIONS
 from torchra.model.arguments import as_tensor
 from torchra.model.beamforming.downlink import refuse_second_derivative
-from torchra.model.channels.channel import Channel
+from torchra.model.channels.channel import Channel, served_power
 from torchra.model.channels.propagation import rays_to_points
 from torchra.model.channels.rays import Rays
 from torchra.user_code import object_name
@@ -52,7 +53,9 @@ class RayChannel(Channel):
         return ray_channel(batch, geometry)
 
     def path_power(self, batch: "Batch") -> Tensor:
-        return batch.rays.powers().sum(-1) if is_built_in_channel(self) else super().path_power(batch)
+        if not is_built_in_channel(self):
+            return super().path_power(batch)
+        return served_power(batch, batch.rays.powers().sum(-1).unflatten(0, (len(batch), -1)))
 
     def is_line_of_sight(self, batch: "Batch") -> bool:
         return is_built_in_channel(self) and batch.rays.curvature is not None
@@ -73,13 +76,37 @@ def ray_channel(batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
     Args:
         batch: The drops.
         geometry: "pose" `(D, [panels,] 3, 3)` and local "boresights" (D, M, 3). With "positions" (D, M, 3), local and
-            in metres, the elements are there and not at `batch.element_positions`.
+            in metres, the elements are there and not at `batch.element_positions`. With "terminal_positions"
+            (D, K, antennas, 3), so are the antennas of users that can move theirs.
     """
     positions = geometry.get("positions", batch.element_positions)
     shape = (len(batch), batch.array.elements, 3)
     require(positions.shape in (shape, shape[1:]), f"positions must have shape {shape}; got {tuple(positions.shape)}")
-    poses = batch.array.by_panel(geometry["pose"])
-    return batch.band.as_public(batch.operations.ray_sum(batch, poses, geometry["boresights"], positions))
+    if batch.terminal.movable_wavelengths is not None and TERMINAL_POSITIONS in geometry:
+        batch = replace(batch, rays=_to_moved_terminals(batch, geometry[TERMINAL_POSITIONS]))
+    return _sum_over_sites(batch.operations.ray_sum, batch, geometry["pose"], geometry["boresights"], positions)
+
+
+def _to_moved_terminals(batch: "Batch", positions: Tensor) -> Rays:
+    unmoved = batch.terminal.layout.to(positions) * batch.array.wavelength
+    offsets = (positions - unmoved) * batch.has_role("user")[..., None, None]
+    return batch.rays.shifted(offsets.flatten(1, 2).repeat_interleave(batch.array.site_count, 0))
+
+
+def _sum_over_sites(
+    ray_sum: Callable[..., Tensor], batch: "Batch", pose: Tensor, boresights: Tensor, positions: Tensor
+) -> Tensor:
+    """H `(D, [N,] R, M)`. Each site of a drop is one row for `ray_sum`, so that no loop goes over the sites."""
+    sites = batch.array.site_count
+    elements = batch.array.elements // sites
+    if sites > 1:
+        boresights = boresights.expand(len(batch), -1, -1).reshape(-1, elements, 3)
+        positions = positions.expand(len(batch), -1, -1).reshape(-1, elements, 3)
+        pose = pose.expand(len(batch), -1, -1, -1)
+    by_site = ray_sum(batch, batch.array.by_site(pose).flatten(0, 1), boresights, positions)
+    if sites > 1:
+        by_site = by_site.unflatten(0, (-1, sites)).movedim(1, -2).flatten(-2)
+    return batch.band.as_public(by_site)
 
 
 def line_of_sight(batch: "Batch", geometry: Mapping[str, Tensor], points: Tensor) -> Tensor:
@@ -98,15 +125,14 @@ def line_of_sight(batch: "Batch", geometry: Mapping[str, Tensor], points: Tensor
         points.ndim >= 2 and points.shape[-1] == 3 and points.shape[:-2] in ((), (1,), (len(batch),)),
         f"points must have shape ({len(batch)}, points, 3), or (points, 3) for all drops; got {tuple(points.shape)}",
     )
-    site_rays = [rays_to_points(site, batch.band, points.expand(len(batch), -1, 3)) for site in batch.array.sites]
-    to_points = replace(batch, site_rays=tuple(rays.to(points.device, batch.weights.dtype) for rays in site_rays))
+    rays = rays_to_points(batch.array, batch.band, points.expand(len(batch), -1, 3))
+    to_points = replace(batch, rays=rays.to(points.device, batch.weights.dtype))
     positions = geometry.get("positions", batch.element_positions)
-    poses = batch.array.by_panel(geometry["pose"])
-    return batch.band.as_public(sum_over_panels(to_points, poses, geometry["boresights"], positions))
+    return _sum_over_sites(sum_over_panels, to_points, geometry["pose"], geometry["boresights"], positions)
 
 
 def sum_over_panels(batch: "Batch", pose: Tensor, boresights: Tensor, positions: Tensor) -> Tensor:
-    """H (D, N, K, M) for `pose` (D, panels, 3, 3): `sum_of_rays` for each panel, side by side."""
+    """One site's H (D, N, R, M) for `pose` (D, panels, 3, 3), where D counts the rows of `batch.rays`."""
     return _for_each_panel(sum_of_rays, batch, pose, boresights, positions)
 
 
@@ -125,12 +151,12 @@ def _for_each_panel(
     array = batch.array
     positions = array.with_radius(positions.to(pose.dtype))
     # Splitting and joining would copy the whole channel, in the forward and in the backward pass.
-    if array.panels == 1:
+    panels = array.site_panels
+    if panels == 1:
         return function(pose.squeeze(1), boresights, batch.rays, array, positions)
-    rays = [site for site in batch.site_rays for _ in range(array.panels // len(batch.site_rays))]
-    aims = boresights.chunk(array.panels, -2)
-    places = positions.chunk(array.panels, -2)
-    return torch.cat([function(pose[:, b], aims[b], rays[b], array, places[b]) for b in range(array.panels)], -1)
+    aims = boresights.chunk(panels, -2)
+    places = positions.chunk(panels, -2)
+    return torch.cat([function(pose[:, b], aims[b], batch.rays, array, places[b]) for b in range(panels)], -1)
 
 
 def sum_of_rays(pose: Tensor, boresights: Tensor, rays: Rays, array: PlanarArray, positions: Tensor) -> Tensor:

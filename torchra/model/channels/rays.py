@@ -1,6 +1,6 @@
 """The rays from a site to its receivers, as the channel's arithmetic takes them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -13,7 +13,7 @@ from torchra.model.trees import converted, map_tensors
 
 @dataclass(frozen=True, eq=False)
 class Rays:
-    """The A rays that leave the array's centre in each of D drops.
+    """The A rays that leave a site's centre in each of D drops. With several sites, each site of a drop counts as one.
 
     The R receive antennas fall into G groups. Each group hears rays of its own, and after those the last `shared`
     rays, which makes L in all. With point sources, each antenna is a group with one line of sight, and all share the
@@ -25,6 +25,8 @@ class Rays:
         wavenumbers: (N,) of the subcarriers, in radians per metre.
         gain: (D, N, G, R / G, L), complex: from an isotropic element at the centre, along a ray, to an antenna.
         gain_h: The same for a horizontally polarized element, where `gain` is for a vertical one; None stands for 0.
+        arrival: (D, G, L, 3) global unit vectors from an antenna towards where each ray comes from, if they are needed.
+        arrival_curvature: (D, G, L), one over the distance to that point; None for plane waves.
     """
 
     direction: Tensor
@@ -33,6 +35,8 @@ class Rays:
     gain: Tensor
     gain_h: Tensor | None = None
     shared: int = 0
+    arrival: Tensor | None = None
+    arrival_curvature: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -57,30 +61,54 @@ class Rays:
             power = power * (self.wavenumbers[0] / self.wavenumbers.mean()) ** 2
         return power.flatten(1, 2)
 
-    def _directions(self) -> Tensor:
+    def directions(self) -> Tensor:
         """The global direction (D, R, L, 3) of each ray that an antenna hears."""
         groups, rows = self.gain.shape[2:4]
         own, shared = reverse_axes(self.direction).split([self.own, self.shared], 1)
         grouped = torch.cat([own.unflatten(1, (groups, -1)), shared.unsqueeze(1).expand(-1, groups, -1, -1)], 2)
         return grouped.unsqueeze(2).expand(-1, -1, rows, -1, -1).flatten(1, 2)
 
-    def strongest_directions(self) -> Tensor:
-        """The global direction (D, K, 3) of each user's strongest ray."""
-        return self._directions().take_along_dim(self.powers().argmax(-1)[..., None, None], 2).squeeze(2)
-
-    def aiming_paths(self, user_directions: Tensor) -> tuple[Tensor, Tensor]:
-        """The directions (D, K, L, 3) that are worth aiming at, and their shares (D, K, L) of each user's power.
-
-        Of point sources, only the users' own `user_directions` (D, K, 3) are.
-        """
-        if self.curvature is not None:
-            return user_directions.unsqueeze(2), torch.ones_like(user_directions[..., :1])
-        power = self.powers()
-        return self._directions(), (power / power.sum(-1, keepdim=True)).nan_to_num(0.0)
-
     def take(self, index: Tensor) -> "Rays":
-        rays = map_tensors(lambda values: values[index], self, ("gain", "gain_h"))
+        rays = map_tensors(lambda values: values[index], self, ("gain", "gain_h", "arrival", "arrival_curvature"))
         return map_tensors(lambda values: values.index_select(-1, index), rays, ("direction", "curvature"))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Rays":
         return map_tensors(partial(converted, device=device, dtype=dtype), self, vars(self))
+
+    def repeated(self, antennas: int) -> "Rays":
+        """With that many antennas in the place of each one."""
+        if self.curvature is None:
+            return map_tensors(lambda gain: gain.repeat_interleave(antennas, 3), self, ("gain", "gain_h"))
+        groups = torch.arange(self.own, device=self.gain.device).repeat_interleave(antennas)
+        sources = torch.cat([groups, torch.arange(self.own, self.own + self.shared, device=groups.device)])
+        rays = map_tensors(lambda values: values.index_select(-2, sources), self, ("direction", "curvature"))
+        rays = map_tensors(lambda values: values[:, groups], rays, ("arrival", "arrival_curvature"))
+        return replace(rays, gain=self.gain[:, :, groups])
+
+    def shifted(self, offsets: Tensor) -> "Rays":
+        """With the antennas moved by the global `offsets` (D, R, 3) in metres. It is exact, and differentiable."""
+        assert self.arrival is not None
+        grouped = offsets.unflatten(1, self.gain.shape[2:4])
+        advance = grouped @ self.arrival.mT
+        if self.arrival_curvature is None:
+            return self._with_factor(advance, torch.ones_like(advance))
+        # The spherical wave of `ray_channel`, at the other end of the ray.
+        kappa = self.arrival_curvature.unsqueeze(2)
+        half_t = advance - kappa * grouped.square().sum(-1, keepdim=True) / 2
+        ratio = (1 - 2 * kappa * half_t).sqrt()
+        rays = self._with_factor(2 * half_t / (1 + ratio), 1 / ratio)
+        arrival = (self.arrival - kappa.mT * grouped) / ratio.mT
+        arrival_curvature = self.arrival_curvature / ratio.squeeze(2)
+        # A line of sight also leaves the site in another direction.
+        assert self.curvature is not None
+        direction = torch.cat([-reverse_axes(arrival[:, :, 0]), self.direction[:, self.own :]], 1)
+        curvature = torch.cat([arrival_curvature[:, :, 0].T, self.curvature[self.own :]])
+        rays = replace(rays, direction=direction, curvature=curvature)
+        return replace(rays, arrival=arrival, arrival_curvature=arrival_curvature)
+
+    def _with_factor(self, advance: Tensor, amplitude: Tensor) -> "Rays":
+        """With each path shorter by `advance` (D, G, R / G, L) in metres, and stronger by the factor `amplitude`."""
+        phase = advance.unsqueeze(1) * self.wavenumbers[:, None, None, None]
+        amplitude = amplitude.unsqueeze(1)
+        factor = torch.complex(amplitude * phase.cos(), amplitude * phase.sin())
+        return map_tensors(lambda gain: gain * factor, self, ("gain", "gain_h"))

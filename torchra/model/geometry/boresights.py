@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
@@ -11,8 +12,9 @@ from torchra.manifolds import SphericalCap
 from torchra.manifolds.vectors import unit
 from torchra.model.antennas.aiming import boresights_for
 from torchra.model.antennas.array import PlanarArray
-from torchra.model.antennas.patterns import CosinePattern
-from torchra.model.geometry.pose import JITTER, mean_paths
+from torchra.model.antennas.patterns import CosinePattern, isotropic
+from torchra.model.geometry.pose import JITTER
+from torchra.model.geometry.targets import aiming_paths, mean_paths, site_shares, strongest_directions
 from torchra.model.geometry.variable import Starts, Variable
 from torchra.model.randomness import random_directions
 
@@ -25,17 +27,21 @@ _STEP_SCALE = 0.78
 _FACING_EXPONENT = 4
 
 
+@dataclass(frozen=True, eq=False)
 class Boresights(Variable):
-    """Unit vectors (M, 3) on a spherical cap about the normal."""
+    """Unit vectors (M, 3) on a spherical cap about the normal. `matters` is False if they do not change the channel."""
+
+    matters: bool = True
 
     @classmethod
     def of(cls, array: PlanarArray) -> "Boresights":
         normal = torch.tensor([0, 0, 1], dtype=torch.float64, device="cpu")
-        return cls("boresights", normal.repeat(array.elements, 1), SphericalCap(array.max_steer), _STEP_SCALE)
+        matters = array.pattern is not isotropic or array.polarization != "matched"
+        return cls("boresights", normal.repeat(array.elements, 1), SphericalCap(array.max_steer), _STEP_SCALE, matters)
 
     @property
     def can_move(self) -> bool:
-        return self.manifold.max_angle > 0
+        return self.matters and self.manifold.max_angle > 0
 
     def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
         """The elements point at the strongest users, one after the other, as far as their cap allows."""
@@ -44,18 +50,19 @@ class Boresights(Variable):
             return design["boresights"]
         array = batch.array
         pose = design["pose"]
-        counted = batch.weights > 0
+        shares = site_shares(batch) * (batch.weights > 0).unsqueeze(1)
         elements = torch.arange(array.elements, device=pose.device)
-        paths = batch.rays.strongest_directions() * counted.unsqueeze(-1)
-        strength = (batch.path_power() * counted).unsqueeze(1)
-        users = counted.sum(-1)[:, None, None]
-        if array.panels > 1:
+        paths = strongest_directions(batch) * (shares > 0).unsqueeze(-1)
+        strength = (batch.path_power().unsqueeze(1) * shares).unsqueeze(2)
+        users = (shares > 0).sum(-1)[..., None, None]
+        if array.site_panels > 1:
             # Each panel takes its part of the users: those that it faces best.
-            strength = strength * _facing_weights(pose, paths)
-            users = (users + array.panels - 1) // array.panels
+            strength = strength * _facing_weights(array.by_site(pose), paths)
+            users = (users + array.site_panels - 1) // array.site_panels
         order = strength.argsort(dim=-1, descending=True, stable=True)
-        turns = (elements[: array.panel_elements] % users.clamp_min(1)).expand(-1, array.panels, -1)
-        aims = array.to_local(pose, paths.take_along_dim(order.gather(-1, turns).flatten(1).unsqueeze(-1), 1))
+        turns = (elements[: array.panel_elements] % users.clamp_min(1)).expand(-1, -1, array.site_panels, -1)
+        chosen = order.gather(-1, turns).flatten(2)
+        aims = array.to_local(pose, paths.take_along_dim(chosen.unsqueeze(-1), 2).flatten(1, 2))
         if len(design["boresights"]) < len(batch):
             # Shared elements take their users from drops that are spread over the scenario.
             aims = aims[elements * len(batch) // len(elements), elements].unsqueeze(0)
@@ -75,7 +82,9 @@ class Boresights(Variable):
         batch, pose = starts.batch, starts.design["pose"]
         if batch.array.panels > 1:
             # A panel aims at users that it faces, so each element draws its user with a weight.
-            weights = (_facing_weights(pose, unit(mean_paths(batch))) * starts.served.unsqueeze(-2)).cumsum(-1)
+            weights = _facing_weights(batch.array.by_site(pose), unit(mean_paths(batch)))
+            weights = weights * (starts.served.unsqueeze(2) * site_shares(batch)).unsqueeze(-2)
+            weights = weights.flatten(2, 3).cumsum(-1)
             points = uniform[..., 2].unflatten(-1, (batch.array.panels, -1)) * weights[..., -1:]
             drawn = torch.searchsorted(weights.contiguous(), points.contiguous())
             users = drawn.flatten(-2).clamp_max(weights.shape[-1] - 1)
@@ -93,9 +102,12 @@ def _facing_weights(poses: Tensor, directions: Tensor) -> Tensor:
 
 
 def _draw_paths(batch: "Batch", users: Tensor, uniform: Tensor) -> Tensor:
-    """The global direction (S, D, N, 3) of one path to each of `users` (S, D, N), drawn by power with `uniform`."""
-    directions, shares = batch.rays.aiming_paths(batch.user_directions)
+    """The global direction (S, D, M, 3) of one path to each element's user (S, D, M), drawn by power."""
+    directions, shares = (values.flatten(1, 2) for values in aiming_paths(batch))
     drops, count, paths = shares.shape
+    # From here on, each user counts once for each site.
+    sites = torch.arange(users.shape[-1], device=users.device) * batch.array.site_count // users.shape[-1]
+    users = users + sites * batch.weights.shape[1]
     # One sorted list per drop, in which the paths of user k fill the stretch from k to k + 1.
     stretches = shares.cumsum(-1).clamp_max(1) + torch.arange(count, device=users.device).unsqueeze(-1)
     chosen = torch.searchsorted(stretches.flatten(1), (users + uniform).transpose(0, 1).flatten(1).contiguous())

@@ -3,7 +3,6 @@
 import functools
 import math
 
-import geoopt
 import numpy as np
 import torch
 from torch import Tensor
@@ -21,11 +20,13 @@ _ZIGZAG_TILT = 0.5
 
 def panel_overlaps(array: PlanarArray, pose: Tensor) -> Tensor:
     """(..., pairs): the chord of the least angle less that between two normals. A cosine is flat where they meet."""
-    return 2 * math.sin(array.min_panel_angle / 2) - pair_distances(array.by_panel(pose)[..., 2])
+    return 2 * math.sin(array.min_panel_angle / 2) - pair_distances(array.by_site(pose)[..., 2]).flatten(-2)
 
 
-def spread_poses(array: PlanarArray, manifold: geoopt.Manifold, unmoved: Tensor) -> Tensor:
-    """Poses like `unmoved` (panels, 3, 3) on the `manifold` that keep the least angle."""
+def spread_poses(array: PlanarArray) -> Tensor:
+    """Poses (panels, 3, 3) of one site that its mount allows, and that keep the least angle."""
+    manifold = array.mount.poses(array.start_pose)
+    unmoved = manifold.projx(array.start_pose)
     normals = unmoved.new_tensor(spread_normals(array.panels)[0])
     over_sphere = pose_from_normal(normals, normals.new_tensor(array.roll))
     level = pose_to_angles(unmoved) * unmoved.new_tensor((1, 0, 1))

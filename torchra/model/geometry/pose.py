@@ -16,6 +16,7 @@ from torchra.model.geometry.frames import pose_from_normal
 from torchra.model.geometry.mount import MountedPoses
 from torchra.model.geometry.panels import equal_groups, panel_overlaps, spread_poses
 from torchra.model.geometry.projection import FEASIBLE, meet_constraints
+from torchra.model.geometry.targets import mean_paths, site_shares, strongest_directions
 from torchra.model.geometry.variable import InfeasibleError, Starts, Variable
 from torchra.model.geometry.visibility import front_cosines, most_visible_pose, nearest_visible_pose
 from torchra.model.randomness import random_directions
@@ -37,7 +38,7 @@ _UNSERVED_WEIGHT = 0.02
 class Pose(Variable):
     """Rotations `([panels,] 3, 3)` from local to global, within the limits of their mount.
 
-    Any two normals are at least the array's `min_panel_angle` apart. With `visibility`, every user must be in front.
+    Any two normals of one site are at least `min_panel_angle` apart. With `visibility`, every user must be in front.
     """
 
     visibility: bool = True
@@ -71,11 +72,12 @@ class Pose(Variable):
     def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
         """Each panel's beam faces the mean of the strongest paths of its part of the users, at the mount's roll."""
         array = batch.array
-        normals = array.by_panel(design["pose"])[..., 2]
-        counted = (batch.weights > 0).reshape(len(normals), -1)
-        paths = batch.rays.strongest_directions().reshape(len(normals), -1, 3) * counted.unsqueeze(-1)
+        poses = array.by_site(design["pose"])
+        normals = poses[..., 2].flatten(0, 1)
+        counted = (batch.weights > 0).unsqueeze(1) & (site_shares(batch) == 1)
+        paths = _by_pose(strongest_directions(batch) * counted.unsqueeze(-1), len(poses))
         if array.mount.max_turn is None:
-            member = equal_groups(paths, counted, array.panels)
+            member = equal_groups(paths, _by_pose(counted, len(poses)), array.site_panels)
         else:
             # A panel that cannot turn freely takes the users of its own sector.
             cosines = normals[..., :2] @ paths[..., :2].mT
@@ -88,10 +90,11 @@ class Pose(Variable):
     def sample(self, starts: Starts) -> Tensor:
         """Each normal is near a random mix of the served users' directions, at any roll."""
         batch = starts.batch
-        panels = batch.array.panels
-        mix = starts.uniform("mix", panels, batch.weights.shape[1]) ** (_MIX_EXPONENT * min(panels, 2))
+        sites, panels = batch.array.site_count, batch.array.site_panels
+        mix = starts.uniform("mix", sites, panels, batch.weights.shape[1]) ** (_MIX_EXPONENT * min(panels, 2))
         priority = torch.where(starts.served, 1.0, _UNSERVED_WEIGHT) * (batch.weights > 0)
-        towards = unit((mix * priority.unsqueeze(-2)) @ mean_paths(batch))
+        priority = priority.unsqueeze(2) * site_shares(batch)
+        towards = unit((mix * priority.unsqueeze(-2)) @ mean_paths(batch)).flatten(2, 3)
         if "pose" in starts.shared:
             towards = _shared_directions(starts, towards)
         return self._starts_near(starts, towards.reshape(*towards.shape[:2], *self.shape[:-1]))
@@ -120,7 +123,7 @@ class Pose(Variable):
         """The unmoved panels if they are far enough apart, and else panels that are spread as widely as they can be."""
         pose = self._within_limits(self.unmoved(batch)[0])
         if (panel_overlaps(batch.array, pose) > FEASIBLE).any():
-            pose = spread_poses(batch.array, self.manifold, pose)
+            pose = torch.cat([spread_poses(site).to(pose) for site in batch.array.sites])
         return pose.expand(len(batch), *self.shape)
 
     def _within_limits(self, pose: Tensor) -> Tensor:
@@ -144,10 +147,15 @@ class Pose(Variable):
         return angles_to_pose(torch.where(redrawn, self.manifold.uniform_angles(spare), self.manifold.angles(pose)))
 
 
+def _by_pose(values: Tensor, rows: int) -> Tensor:
+    """(rows S, D K / rows, ...) from `values` (D, S, K, ...): a pose that is shared gets the users of all drops."""
+    return values.unflatten(0, (rows, -1)).transpose(1, 2).flatten(2, 3).flatten(0, 1)
+
+
 def _shared_directions(starts: Starts, towards: Tensor) -> Tensor:
     """(S, 1, panels, 3) from each drop's directions (S, D, panels, 3)."""
     _, drops, panels, _ = towards.shape
-    if panels == 1:
+    if starts.batch.array.site_panels == 1:
         return unit(towards.sum(1, keepdim=True))
     # The means over many drops would be the same for all panels, so each takes the direction of one drop.
     source_drops = (starts.uniform("panel's drop", panels, 1)[:, :1] * drops).long()
@@ -173,12 +181,6 @@ def _require_visible(batch: "Batch", found: Tensor, subject: str, cure: str) -> 
         whose = "all drops" if len(found) < len(batch) else f"drop {int(batch.drop_numbers[row])}"
         problem = f"{subject} has the users of {whose} in front of it at once"
         raise InfeasibleError(f"{problem}; {cure}, or set visibility = false under [array]")
-
-
-def mean_paths(batch: "Batch") -> Tensor:
-    """The mean (D, K, 3) of the directions that are worth aiming at for each user, weighted by their power."""
-    directions, shares = batch.rays.aiming_paths(batch.user_directions)
-    return (directions * shares.unsqueeze(-1)).sum(-2)
 
 
 def random_poses(uniform: Tensor) -> Tensor:

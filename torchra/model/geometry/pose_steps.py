@@ -42,7 +42,9 @@ def round_poses(array: PlanarArray, pose: Tensor, step: float, visible: Tensor) 
     else:
         angles = pose_to_angles(pose)
         lowest, highest = (torch.full_like(angles, bound) for bound in (-math.inf, math.inf))
-    angles, lowest, highest = (values.reshape(len(pose), -1, 3) for values in (angles, lowest, highest))
+    angles, lowest, highest = (values.reshape(-1, array.site_panels, 3) for values in (angles, lowest, highest))
+    # Each site of a drop is rounded alone.
+    visible = visible.repeat_interleave(array.site_count, 0)
     rounded = ((angles / step).round() * step).clamp(lowest, highest)
     normals = angles_to_pose(rounded)[..., 2]
     most_cosine = math.cos(array.min_panel_angle) + FEASIBLE
@@ -60,8 +62,8 @@ def round_poses(array: PlanarArray, pose: Tensor, step: float, visible: Tensor) 
         else:
             what = "the panels apart" if array.panels > 1 else "every user in front of the array"
             raise InputError(
-                f"in drop {drop}, no setting near the design in steps of {math.degrees(step):g} degrees keeps {what}; "
-                "use a finer step, or solve with a constraint that leaves room for it"
+                f"in drop {drop // array.site_count}, no setting near the design in steps of {math.degrees(step):g} "
+                f"degrees keeps {what}; use a finer step, or solve with a constraint that leaves room for it"
             )
     return angles_to_pose(rounded).view(pose.shape)
 

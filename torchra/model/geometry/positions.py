@@ -1,7 +1,8 @@
-"""The variable `positions`: where movable elements are in their panel's plane, in metres."""
+"""Where movable antennas are in their plane, in metres: the variables `positions` and `terminal_positions`."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchra.manifolds import Box
 from torchra.manifolds.vectors import pair_distances
 from torchra.model.antennas.array import PlanarArray
+from torchra.model.antennas.terminal import TERMINAL_POSITIONS, Terminal
 from torchra.model.geometry.variable import Starts, Variable
 
 if TYPE_CHECKING:
@@ -17,14 +19,47 @@ if TYPE_CHECKING:
 _STEP_WAVELENGTHS = 0.7
 
 
+class Region(NamedTuple):
+    """A rectangle with these `sides`, in which `antennas` keep a `min_spacing`. Lengths are in wavelengths."""
+
+    sides: tuple[float, float]
+    antennas: int
+    min_spacing: float
+
+    def box(self, wavelength: float) -> Box:
+        corner = torch.tensor((*self.sides, 0), dtype=torch.float64, device="cpu") * wavelength / 2
+        return Box(-corner, corner)
+
+    def points(self, positions: Tensor, wavelength: float) -> Tensor:
+        """(D, regions, antennas, 2) in wavelengths, from `positions` (D, ..., 3) in metres."""
+        return positions[..., :2].reshape(len(positions), -1, self.antennas, 2) / wavelength
+
+
+def movable_regions(array: PlanarArray, terminal: Terminal) -> dict[str, Region]:
+    """The region of each variable whose antennas slide."""
+    regions = {}
+    if array.movable_wavelengths is not None:
+        regions["positions"] = Region(array.movable_wavelengths, array.panel_elements, array.min_spacing_wavelengths)
+    if terminal.movable_wavelengths is not None:
+        spacing = terminal.min_spacing_wavelengths
+        regions[TERMINAL_POSITIONS] = Region(terminal.movable_wavelengths, terminal.antennas, spacing)
+    return regions
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Positions(Variable):
     """(M, 3), inside a rectangle. Two elements of one panel are at least the minimum spacing apart."""
 
+    region: Region
+
     @classmethod
-    def of(cls, array: PlanarArray) -> "Positions":
-        assert array.movable_wavelengths is not None
-        corner = torch.tensor((*array.movable_wavelengths, 0), dtype=torch.float64, device="cpu") * array.wavelength / 2
-        return cls("positions", array.element_positions, Box(-corner, corner), _STEP_WAVELENGTHS * array.wavelength)
+    def of(cls, array: PlanarArray) -> Self:
+        region = movable_regions(array, Terminal())["positions"]
+        return cls._in_region("positions", array.element_positions, region, array.wavelength)
+
+    @classmethod
+    def _in_region(cls, name: str, unmoved: Tensor, region: Region, wavelength: float) -> Self:
+        return cls(name, unmoved, region.box(wavelength), _STEP_WAVELENGTHS * wavelength, region=region)
 
     @property
     def can_move(self) -> bool:
@@ -32,22 +67,35 @@ class Positions(Variable):
 
     def aim(self, batch: "Batch", design: Mapping[str, Tensor]) -> Tensor:
         """The layout, stretched over the whole rectangle. That brings no two elements closer."""
-        positions = design["positions"]
+        positions = design[self.name]
         stretch = self.manifold.upper.to(positions) / positions.abs().amax(-2, keepdim=True)
         return self.manifold.projx(positions * stretch.nan_to_num(1.0, 1.0))
 
     def constraints(self, batch: "Batch", value: Tensor) -> Tensor | None:
         """The minimum spacing less each distance, in wavelengths."""
-        array = batch.array
-        if array.panel_elements == 1:
+        if self.region.antennas == 1:
             return None
-        points = value[..., :2].unflatten(-2, (array.panels, -1)) / array.wavelength
-        return array.min_spacing_wavelengths - pair_distances(points).flatten(1)
+        return self.region.min_spacing - pair_distances(self.region.points(value, batch.array.wavelength)).flatten(1)
 
     def feasible(self, batch: "Batch") -> Tensor:
-        return self.aim(batch, {"positions": self.unmoved(batch)})
+        return self.aim(batch, {self.name: self.unmoved(batch)})
 
     def sample(self, starts: Starts) -> Tensor:
         """From the stretched layout to uniformly random points, at a random share of the way."""
         stretched = self.feasible(starts.batch)
-        return torch.lerp(stretched, self.random(starts), (2 * starts.uniform("scatter", 1, 1)).clamp_max(1))
+        share = (2 * starts.uniform("scatter", *[1] * len(self.shape))).clamp_max(1)
+        return torch.lerp(stretched, self.random(starts), share)
+
+
+class TerminalPositions(Positions):
+    """(K, antennas, 3): global offsets from each receiver. Only users move theirs, since the others do not help."""
+
+    @classmethod
+    def of_terminals(cls, terminal: Terminal, receivers: int, array: PlanarArray) -> Self:
+        region = movable_regions(array, terminal)[TERMINAL_POSITIONS]
+        unmoved = terminal.layout.repeat(receivers, 1, 1) * array.wavelength
+        return cls._in_region(TERMINAL_POSITIONS, unmoved, region, array.wavelength)
+
+    def project(self, batch: "Batch", value: Tensor) -> Tensor:
+        moves = batch.has_role("user").reshape(len(value), -1, self.shape[0]).any(1)
+        return super().project(batch, value.where(moves[..., None, None], self.initial.to(value)))

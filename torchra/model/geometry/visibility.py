@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchra.manifolds.vectors import perpendicular, unit
+from torchra.model.antennas.array import PlanarArray
 from torchra.model.geometry.angles import angles_to_pose
 from torchra.model.geometry.frames import turn_to_normal
 from torchra.model.geometry.mount import MountedPoses
@@ -24,6 +25,13 @@ def front_cosines(pose: Tensor, directions: Tensor) -> Tensor:
 def hidden_users(pose: Tensor, directions: Tensor) -> Tensor:
     """A mask (D, K) of the users that are behind every panel of `pose` `(D, [panels,] 3, 3)`, beyond rounding."""
     return (front_cosines(pose.reshape(len(pose), -1, 3, 3), directions.unsqueeze(1)) < -100 * _ROUNDING).all(1)
+
+
+def hidden_from_sites(array: PlanarArray, pose: Tensor, users: Tensor, serves: Tensor) -> Tensor:
+    """A mask (D, K) of the `users` (D, K, 3) that are hidden from every site that `serves` (D, sites, K) them."""
+    directions = unit(users.unsqueeze(1) - array.site_centres.to(users).unsqueeze(1))
+    hidden = hidden_users(array.by_site(pose).flatten(0, 1), directions.flatten(0, 1))
+    return (hidden.view(serves.shape) | ~serves).all(1)
 
 
 def nearest_visible_pose(pose: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
