@@ -178,7 +178,7 @@ def _check_results(problem: Problem, owner: str) -> None:
     design = problem.initial | problem.aimed()
     channel = problem.channel(design)
     beams = formulation.beamformers(batch, channel, design)
-    _shaped(beams, tuple(channel.mT.shape), f"the beamformers of {owner}", real=False)
+    _shaped(beams, batch.beamformer_shape, f"the beamformers of {owner}", real=False)
     require(
         bool((batch.link.power_use(beams, batch.power) <= 1 + _SAME).all()),
         f"the beamformers of {owner} must be finite, and use at most batch.power; they are in sqrt(W)",

@@ -9,6 +9,7 @@ from torchra.errors import InputWarning, require
 from torchra.formulations.formulation import Formulation
 from torchra.methods.problem import Problem
 from torchra.model.antennas.patterns import CosinePattern
+from torchra.model.antennas.terminal import TERMINAL_POSITIONS
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.ray_channel import ray_channel
 from torchra.model.geometry.pose import random_poses
@@ -17,7 +18,7 @@ from torchra.user_code import has_built_in_type, object_name
 
 # A relative change below this is rounding.
 _ROUNDING = 1e-12
-_ARRAY_VARIABLES = ("pose", "boresights", "positions")
+_ARRAY_VARIABLES = ("pose", "boresights", "positions", TERMINAL_POSITIONS)
 _ISOTROPIC = CosinePattern(0)
 
 
@@ -93,7 +94,7 @@ def _may_have_no_effect(batch: Batch, design: DesignValues, variable: Variable) 
 
 def _model_implies_effect(name: str, batch: Batch, design: DesignValues, channel: Tensor) -> bool:
     """Whether the channel models what the variable changes. A stored channel, for example, models none of it."""
-    if name == "positions":
+    if name in ("positions", TERMINAL_POSITIONS):
         turned = random_poses(batch.uniform(*design["pose"].shape[1:-2], 3, name="check"))
         return not _same(batch.channel_of(design | {"pose": turned}), channel)
     if name in _ARRAY_VARIABLES:

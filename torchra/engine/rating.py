@@ -13,11 +13,11 @@ from torchra.methods.method import Method
 from torchra.methods.problem import Problem, read_beamformers
 from torchra.methods.restoration import restored_beamformers
 from torchra.model.arguments import as_tensor
-from torchra.model.batch import Batch
+from torchra.model.batch import Batch, allowed_part, within_limits
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.beamforming.objectives import proportional_fairness
 from torchra.model.geometry.variable import DesignValues
-from torchra.model.geometry.visibility import hidden_users
+from torchra.model.geometry.visibility import hidden_from_sites
 from torchra.model.solution import StopReason
 
 # Errors up to this are rounding, even in float32, and are removed before the design is rated. Larger ones are refused.
@@ -65,6 +65,7 @@ def rate_design(problem: Problem, design: DesignValues) -> DesignValues:
     finite = achieved["objective"].isfinite() & achieved["rates"].isfinite().all(-1)
     _refuse(batch, ~finite, "its rates or its objective are not finite; check any custom pattern, channel or objective")
     problem.report({**final, "powers": stream_powers(final["beamformers"])}, 1)
+    is_hidden = hidden_from_sites(batch.array, final["pose"], batch.user_positions, batch.serves)
     inner = {INNER_PREFIX + name: final.pop(name) for name in problem.initial if name not in batch.variables}
     return {
         **final,
@@ -74,7 +75,7 @@ def rate_design(problem: Problem, design: DesignValues) -> DesignValues:
         "log_rate_sum": proportional_fairness(achieved["rates"], batch.weights),
         "present": batch.has_role("user"),
         "left_out": batch.has_role("user") & (batch.weights == 0),
-        "hidden": hidden_users(final["pose"], batch.front_directions),
+        "hidden": batch.has_role("user") & is_hidden,
     }
 
 
@@ -112,10 +113,12 @@ def _within_limit(batch: Batch, beams: Tensor) -> Tensor:
     """`beams` with their powers exactly as the link allows."""
     too_much = ~(batch.link.power_use(beams, batch.power) <= 1 + _ROUNDING)
     limits = batch.link.limits
-    whose = " for each element" if limits.groups > 1 else ""
+    whose = " for each element" if limits.is_per_element else " for each site" if limits.groups > 1 else ""
     limit = f"the power limit of {batch.power * limits.share:.4g} W{whose}"
     _refuse(batch, too_much, f"the beamformers use more than {limit}, or are not finite")
-    exact = batch.link.limited(beams, batch.power, batch.present)
+    is_foreign = stream_powers(beams - allowed_part(batch, beams)) > _ROUNDING**2 * batch.power
+    _refuse(batch, is_foreign.flatten(1).any(-1), "a site serves another site's receiver; see batch.serves")
+    exact = within_limits(batch, beams)
     raised = stream_powers(exact) > stream_powers(beams) + _ROUNDING * batch.power
     _refuse(batch, raised.flatten(1).any(-1), "a user sends below its limit, but power_control is false")
     return exact

@@ -10,9 +10,11 @@ from typing import Self
 from torch import Tensor
 
 from torchra.errors import InputError, require
+from torchra.formulations.dual import obstacle_to_duality
 from torchra.formulations.formulation import Formulation
 from torchra.formulations.powers import CountedFullPowers, SumPower, powers_of
 from torchra.formulations.sum_rate import SumRate
+from torchra.formulations.water_filling import WaterFilling, has_one_receiver
 from torchra.model.batch import Batch
 from torchra.model.beamforming.cancellation import (
     cancelled_rates,
@@ -26,10 +28,12 @@ from torchra.model.scenario import Scenario
 
 
 def capacity(scenario: Scenario) -> Formulation:
+    if has_one_receiver(scenario) and scenario.terminal.antennas > 1:
+        return WaterFilling(SumRate(SumPower()), _Capacity.label)
+    obstacle = "[require]" if scenario.requirements else obstacle_to_duality(scenario)
     require(
-        not scenario.requirements and scenario.link.limits.groups == 1,
-        'the objective capacity takes no [require] and no power_limit = "element", since its order of users is best '
-        "only without them; remove them, or use wsr",
+        obstacle is None,
+        f"the objective capacity takes no {obstacle}, since no best order of the users is known there; use wsr",
     )
     if not isinstance(link := scenario.link, Uplink):
         return DirtyPaper(SumPower())

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchra.errors import require, require_choice
 from torchra.formulations.capacity import capacity
-from torchra.formulations.dual import Dual
+from torchra.formulations.dual import Dual, obstacle_to_duality
 from torchra.formulations.fixed_precoder import FixedPrecoder, equal_powers
 from torchra.formulations.formulation import Formulation
 from torchra.formulations.least_power import least_power
@@ -16,6 +16,7 @@ from torchra.formulations.powers import Powers, SumPower, powers_of
 from torchra.formulations.rate_utility import RateUtility
 from torchra.formulations.secrecy import secrecy
 from torchra.formulations.sum_rate import DownlinkSumRate, SumRate
+from torchra.formulations.water_filling import WaterFilling, has_one_receiver
 from torchra.model.beamforming.objectives import LOG_RATE_LABEL, Objective, custom_objective, proportional_fairness
 from torchra.model.roles import PADDING
 from torchra.model.scenario import Scenario
@@ -48,14 +49,17 @@ def choose_formulation(
             precoder == "optimal", f"the objective {objective} has its own precoder; leave out precoder, or use wsr"
         )
         return _WITH_OWN_PRECODER[objective](scenario)
+    obstacle = obstacle_to_duality(scenario)
     if precoder != "optimal":
         require(
-            scenario.link.limits.groups == 1,
-            f'precoder {precoder} knows only one power limit; leave it out, or remove power_limit = "element"',
+            obstacle is None,
+            f"precoder {precoder} knows only one power limit, one cell and one antenna per user; leave it out, or "
+            f"remove {obstacle}",
         )
         return FixedPrecoder(precoder, _linear(objective, equal_powers(scenario.link), scenario, False))
-    if scenario.requirements or scenario.link.limits.groups > 1:
-        return RateUtility(_linear(objective, powers_of(scenario.link), scenario, False))
+    if scenario.requirements or obstacle:
+        goal = _linear(objective, powers_of(scenario.link), scenario, False)
+        return WaterFilling(goal, goal.label) if has_one_receiver(scenario) else RateUtility(goal)
     return _linear(objective, powers_of(scenario.link), scenario, not scenario.band.axis)
 
 

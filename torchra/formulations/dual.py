@@ -18,6 +18,7 @@ from torchra.model.batch import Batch
 from torchra.model.beamforming.duality import mmse_receivers
 from torchra.model.beamforming.objectives import Objective, mean_slope
 from torchra.model.geometry.variable import DesignValues, Variable
+from torchra.model.scenario import Scenario
 from torchra.user_code import has_built_in_type
 
 # Outside these SNRs, float32 rounds away one of the terms of I + B B^H.
@@ -112,3 +113,14 @@ class Dual(Formulation):
 def rate_scale(batch: Batch) -> Tensor:
     """(D,): below 0 dB the rates shrink with the SNR, and would sink under a fixed tolerance."""
     return batch.best_snr().clamp(_LEAST_SNR, 1)
+
+
+def obstacle_to_duality(scenario: Scenario) -> str | None:
+    """The part of a scenario that closed forms and the dual cannot take, in its own keys; None if there is none."""
+    if scenario.terminal.antennas > 1:
+        return "terminal.antennas above 1"
+    if scenario.link.limits.is_per_element:
+        return 'power_limit = "element"'
+    if scenario.link.limits.groups > 1 or scenario.has_cells:
+        return 'cooperation = "cells"' if scenario.link.name == "uplink" else "[[sites]] in the downlink"
+    return None

@@ -6,62 +6,29 @@ In the downlink, with H in units of sqrt(noise / power),
 
 With C = 0 this is the form of the optimum for any function of the rates (Björnson, Bengtsson and Ottersten, 2014), and
 D stands for the multipliers of several power limits (Yu and Lan, 2007). With C, it holds every W in the span of H^H.
+Each cell has its own V, from its own columns of H. For a receiver with several antennas, the row of a stream is
+u^H H_k with a free combiner u, and that receiver's columns of V are made orthonormal.
+
+Here all tensors have the subcarriers' axis, J counts the streams, and beams are the blocks of `batch.cells`.
 """
 
 import math
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
-from torchra.formulations.powers import Amplitudes, Spectra
-from torchra.linear_algebra import inverse
-from torchra.manifolds import Box
+from torchra.formulations.beam_variables import clips
+from torchra.linear_algebra import cholesky, inverse, solve, solve_lower
 from torchra.manifolds.vectors import unit
 from torchra.model.batch import Batch
 from torchra.model.beamforming.downlink import squared_magnitude
-from torchra.model.beamforming.limits import PowerLimits
 from torchra.model.beamforming.links import Uplink
-from torchra.model.geometry.variable import Starts, Variable
 
-# Levels are natural logarithms of amplitudes, relative to the limit. Groups that are above their limit are clipped.
-_LEAST_LEVEL, _MOST_LEVEL_IF_CLIPPED = -20.0, 3.0
-_FIRST_LEVEL_IF_CLIPPED = 0.1
 # Keeps a beam of length 0 at 0.
 _TINY = 1e-30
-
-
-class _Correction(Variable):
-    """A variable whose every start is its initial value."""
-
-    def sample(self, starts: Starts) -> Tensor:
-        return self.unmoved(starts.batch).expand(starts.count, len(starts.batch), *self.shape)
-
-    def random(self, starts: Starts) -> Tensor:
-        return self.sample(starts)
-
-
-def beam_variables(batch: Batch, mixes: bool) -> list[Variable]:
-    """The inner variables of `following_beams`. With `mixes`, they include C."""
-    shape = batch.channel_shape[1:-1]
-    streams = shape[-1]
-    zeros = partial(torch.zeros, dtype=torch.float64, device="cpu")
-    if isinstance(batch.link, Uplink):
-        levels = _Correction("levels", zeros(streams), Box(_LEAST_LEVEL, 0))
-        spectra = [Spectra("spectra", zeros(shape) + batch.band.subcarriers**-0.5)] if batch.band.axis else []
-        return [levels, *spectra] if batch.link.power_control else []
-    found = [
-        Amplitudes("amplitudes", zeros(shape) + 1, step_scale=0.25),
-        _Correction("row_weights", zeros(shape), step_scale=1.0),
-    ]
-    groups = batch.link.limits.groups
-    if groups == 1:
-        found.append(_Correction("level", 0.0, Box(_LEAST_LEVEL, 0)))
-    else:
-        found.append(_Correction("level", _FIRST_LEVEL_IF_CLIPPED, Box(_LEAST_LEVEL, _MOST_LEVEL_IF_CLIPPED)))
-        found.append(_Correction("group_weights", zeros(groups)))
-    return [*found, _Correction("mixing", zeros(*shape, streams, 2), step_scale=0.5)] if mixes else found
+# Keeps the beams of a receiver regular where its channel has fewer modes than streams.
+_LOADING = 1e-10
 
 
 def in_noise_units(batch: Batch, channel: Tensor) -> Tensor:
@@ -70,88 +37,169 @@ def in_noise_units(batch: Batch, channel: Tensor) -> Tensor:
 
 
 def following_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
-    """W `(D, [N,] M, K)` in sqrt(W), within the power limits."""
-    scaled = in_noise_units(batch, channel)
+    """The blocks (D, N, cells, M / cells, U) of W in sqrt(W), within the power limits."""
+    scaled = batch.band.with_axis(in_noise_units(batch, channel))
     beams = (_uplink_beams if isinstance(batch.link, Uplink) else _downlink_beams)(batch, scaled, design)
     return (beams * math.sqrt(batch.power)).to(channel.dtype)
 
 
-def _regularized(channel: Tensor, row_powers: Tensor) -> tuple[Tensor, Tensor]:
-    """H^H (I + diag(s^2) H H^H)^-1, whose columns keep their directions where s is 0, and that inverse."""
-    gram = (channel @ channel.mH) * row_powers.unsqueeze(-1)
-    errors = inverse(gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device))
-    return channel.mH @ errors, errors
+def _regularized(channel: Tensor, row_powers: Tensor, columns: Callable[[Tensor], Tensor]) -> Tensor:
+    """Some `columns` of H^H (I + diag(s^2) H H^H)^-1, which keep their directions where s is 0.
+
+    `channel` is (D, N, cells, rows, M / cells), and `row_powers` (D, N, rows). The smaller Gram matrix is inverted.
+    """
+    weighted = channel * row_powers[:, :, None, :, None]
+    if channel.shape[-2] <= channel.shape[-1]:
+        return channel.mH @ columns(inverse(_plus_identity(weighted @ channel.mH)))
+    return solve(_plus_identity(channel.mH @ weighted), columns(channel.mH))
+
+
+def _plus_identity(matrix: Tensor, factor: float = 1.0) -> Tensor:
+    return matrix + factor * torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
 def _unit_columns(beams: Tensor) -> Tensor:
     return beams * (squared_magnitude(beams).sum(-2, keepdim=True) + _TINY).rsqrt()
 
 
+def _own(batch: Batch, by_stream: Tensor) -> Tensor:
+    """A row (D, N, cells, 1, U) of each cell's entries of `by_stream` (D, N, J)."""
+    return batch.cells.own(by_stream[:, :, None, None])
+
+
 def _uplink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
     """MMSE receivers, which give every user its highest rate at once."""
     amplitudes = batch.present * design.get("levels", torch.zeros_like(batch.weights)).double().exp()
+    amplitudes = amplitudes * design.get("amplitudes", 1.0)
     spectra = unit(design["spectra"], 1) if "spectra" in design else batch.band.subcarriers**-0.5
-    amplitudes = batch.band.spread(amplitudes) * spectra
-    return _unit_columns(_regularized(channel, amplitudes.square())[0]) * amplitudes.unsqueeze(-2)
+    amplitudes = (amplitudes.unsqueeze(1) * spectra).expand(channel.shape[:-1])
+    receivers = _regularized(batch.cells.split(channel), amplitudes.square(), batch.cells.own)
+    # A user that its own site cannot hear still sends, and disturbs the others.
+    receivers = receivers + (receivers == 0).all(-2, keepdim=True)
+    return _unit_columns(receivers) * _own(batch, amplitudes)
 
 
 def _downlink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
-    amplitudes = design["amplitudes"].double() * batch.band.spread(batch.present & ~_is_protected(batch))
-    amplitudes = unit(amplitudes.flatten(1)).view_as(amplitudes)
+    amplitudes, cell_powers = _amplitudes(batch, design)
     power = (2 * design["level"].double()).exp()
-    row_powers = _row_powers(batch, amplitudes, power) + _protecting_powers(batch, channel, power)
-    row_powers = row_powers * (2 * design["row_weights"]).exp()
+    rows = _stream_rows(batch, channel, design)
+    row_powers = _row_powers(batch, rows, amplitudes, power) * (2 * batch.band.with_axis(design["row_weights"])).exp()
+    if batch.terminal.streams < batch.terminal.antennas and ("mixing" in design or batch.requirements.protected_power):
+        rows, row_powers = _with_all_antennas(batch, channel, rows, row_powers)
+
     element_weights = _element_weights(batch, design)
-    directions, errors = _regularized(channel * element_weights, row_powers)
-    streams = torch.diag_embed(amplitudes).to(channel.dtype)
+    rows = batch.cells.split(rows * element_weights)
+    element_weights = batch.cells.split(element_weights).mT
+    streams = amplitudes.shape[-1]
     if "mixing" in design:
-        streams = streams + _scaled_mixing(batch, design["mixing"], errors)
-    return _at_level(batch.link.limits, _unit_columns(directions * element_weights.mT) @ streams, power)
+        directions = _regularized(rows, row_powers, lambda matrix: matrix[..., :streams])
+        mixing = _scaled_mixing(batch, design["mixing"], rows, row_powers, directions)
+        directions = _orthonormal(directions * element_weights, batch.terminal.streams)
+        beams = batch.cells.own(directions) * _own(batch, amplitudes) + directions @ mixing
+    else:
+        directions = _regularized(rows, row_powers, lambda matrix: batch.cells.own(matrix[..., :streams]))
+        beams = _orthonormal(directions * element_weights, batch.terminal.streams) * _own(batch, amplitudes)
+    return _at_level(batch, beams, cell_powers * power.unsqueeze(-1))
 
 
-def _row_powers(batch: Batch, amplitudes: Tensor, power: Tensor) -> Tensor:
-    """s^2 before its free weights. A user that gets no stream needs no null, but one who must not listen does."""
-    is_avoided = batch.band.spread(batch.has_role("eavesdropper") | batch.has_role("protected"))
-    own_powers = amplitudes.square() * batch.band.spread(power.unsqueeze(-1))
-    return torch.where(is_avoided, 1 / amplitudes[0].numel(), own_powers)
+def _for_streams(batch: Batch, by_receiver: Tensor) -> Tensor:
+    """(D, 1, J) from `by_receiver` (D, K)."""
+    return batch.terminal.per_stream(by_receiver).unsqueeze(1)
+
+
+def _amplitudes(batch: Batch, design: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """a (D, N, J), and the sum of its squares (D, cells) in each cell.
+
+    One cell uses all its power. Of several, some should use less, so amplitudes of the length l get the power sin(l)^2.
+    """
+    amplitudes = batch.band.with_axis(design["amplitudes"]).double()
+    amplitudes = amplitudes * _for_streams(batch, batch.present & ~_is_protected(batch))
+    if batch.cells.size == 1:
+        return unit(amplitudes.flatten(1)).view_as(amplitudes), amplitudes.new_ones(len(batch), 1)
+    own = _own(batch, amplitudes)
+    lengths = (own.square().sum((1, 3, 4), keepdim=True) + _TINY).sqrt()
+    sines = lengths.sin()
+    return batch.cells.by_stream(own * (sines / lengths)).squeeze(2), sines.flatten(1).square()
+
+
+def _stream_rows(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
+    """(D, N, J, M): the channel of each stream after its combiner."""
+    if "combiners" not in design:
+        return channel
+    parts = batch.band.with_axis(design["combiners"]).double()
+    combiners = torch.view_as_complex(unit(parts.flatten(-2)).view_as(parts))
+    return (combiners @ channel.unflatten(-2, (-1, batch.terminal.antennas))).flatten(2, 3)
 
 
 def _is_protected(batch: Batch) -> Tensor:
     return batch.has_role("protected") & bool(batch.requirements.protected_power)
 
 
-def _protecting_powers(batch: Batch, channel: Tensor, power: Tensor) -> Tensor | float:
-    """The part of s^2 that keeps a protected receiver near its limit, however low that is, as the array turns.
+def _is_avoided(batch: Batch) -> Tensor:
+    return batch.has_role("eavesdropper") | batch.has_role("protected")
 
-    A beam leaks about 1 / (s^4 |h|^2) of its power to a row h.
-    """
+
+def _cell_limit(batch: Batch) -> float:
+    """The sum of a cell's limits, as a share of the scenario's power."""
+    return batch.link.limits.groups * batch.link.limits.share / batch.cells.size
+
+
+def _row_powers(batch: Batch, rows: Tensor, amplitudes: Tensor, power: Tensor) -> Tensor:
+    """s^2 before its free weights. A user that gets no stream needs no null, but one who must not listen does."""
+    power = power[:, None, None] * _cell_limit(batch)
+    is_avoided = _for_streams(batch, _is_avoided(batch))
+    row_powers = torch.where(is_avoided, batch.cells.size / amplitudes[0].numel(), amplitudes.square() * power)
     if not batch.requirements.protected_power:
-        return 0.0
-    allowed = batch.band.spread(batch.requirements.protected_power / batch.noise / power.unsqueeze(-1))
-    gains = squared_magnitude(channel).sum(-1)
-    return (allowed * (gains + allowed)).rsqrt() * batch.band.spread(_is_protected(batch))
+        return row_powers
+    # A beam leaks about 1 / (s^4 |h|^2) of its power to a row h. So this part keeps a protected receiver near its
+    # limit, however low that is, as the array turns.
+    allowed = batch.requirements.protected_power / batch.noise / power
+    gains = squared_magnitude(rows).sum(-1)
+    return row_powers + (allowed * (gains + allowed)).rsqrt() * _for_streams(batch, _is_protected(batch))
+
+
+def _with_all_antennas(batch: Batch, channel: Tensor, rows: Tensor, row_powers: Tensor) -> tuple[Tensor, Tensor]:
+    """The `rows` and their powers, followed by all antennas, since the few streams of a listener do not span those."""
+    terminal = batch.terminal
+    powers = terminal.per_antenna(row_powers[..., :: terminal.streams] * _is_avoided(batch).unsqueeze(1))
+    return torch.cat([rows, channel], -2), torch.cat([row_powers, powers], -1)
 
 
 def _element_weights(batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
-    """The diagonal of D, as a row `(D, [1,] 1, M)`."""
+    """The diagonal of D, as a row (D, 1, 1, M)."""
     logarithms = design.get("group_weights", batch.weights.new_zeros(len(batch), 1))
-    by_element = logarithms.exp().repeat_interleave(batch.array.elements // logarithms.shape[-1], -1)
-    return batch.band.spread(by_element).unsqueeze(-2)
+    return logarithms.exp().repeat_interleave(batch.array.elements // logarithms.shape[-1], -1)[:, None, None]
 
 
-def _scaled_mixing(batch: Batch, parts: Tensor, errors: Tensor) -> Tensor:
-    """C. A share of the beam to a receiver counts by the interference that it adds, so its row is scaled down."""
-    reach = errors.diagonal(dim1=-2, dim2=-1).real.clamp_min(_TINY).sqrt()
-    reach = torch.where(batch.band.spread(batch.has_role("target")), 1, reach)
-    reach = torch.where(batch.band.spread(_is_protected(batch)), reach.square(), reach)
-    mixing = torch.view_as_complex(parts.double().contiguous())
-    return mixing * reach.unsqueeze(-1) * batch.band.spread(batch.present).unsqueeze(-2)
+def _orthonormal(beams: Tensor, streams: int) -> Tensor:
+    """`beams` with unit columns, where each receiver's `streams` are orthogonal too (Gram-Schmidt, by Cholesky)."""
+    beams = _unit_columns(beams)
+    if streams == 1:
+        return beams
+    by_receiver = beams.mH.unflatten(-2, (-1, streams))
+    factor = cholesky(_plus_identity(by_receiver @ by_receiver.mH, _LOADING))
+    return solve_lower(factor, by_receiver).flatten(-3, -2).mH
 
 
-def _at_level(limits: PowerLimits, beams: Tensor, power: Tensor) -> Tensor:
-    """`beams` at the share `power` (D,) of the sum of the limits. A group that is then above its own is clipped."""
-    use = limits.use(beams, 1.0)
-    gain = power[:, None, None] / (use.mean(1, keepdim=True) + _TINY)
+def _scaled_mixing(batch: Batch, parts: Tensor, rows: Tensor, row_powers: Tensor, directions: Tensor) -> Tensor:
+    """Each cell's C. A share of the beam to a receiver is scaled down by the interference that it adds."""
+    streams = directions.shape[-1]
+    gains = (rows[..., :streams, :] * directions.mT).sum(-1).real
+    errors = 1 - gains * row_powers[:, :, None, :streams]
+    reach = errors.clamp_min(_LOADING).sqrt()
+    reach = torch.where(_for_streams(batch, batch.has_role("target")).unsqueeze(2), 1, reach)
+    reach = torch.where(_for_streams(batch, _is_protected(batch)).unsqueeze(2), reach.square(), reach)
+    mixing = torch.view_as_complex(batch.band.with_axis(parts).double().contiguous())
+    mixing = mixing * _for_streams(batch, batch.present).unsqueeze(2)
+    return batch.cells.own(mixing.unsqueeze(2)) * reach.unsqueeze(-1)
+
+
+def _at_level(batch: Batch, beams: Tensor, cell_powers: Tensor) -> Tensor:
+    """`beams` at the shares `cell_powers` (D, cells) of each cell's limits. A group above its own is clipped."""
+    limits = batch.link.limits
+    groups = beams.unflatten(3, (limits.groups // batch.cells.size, -1))
+    use = squared_magnitude(groups).sum((1, 4, 5)) / limits.share
+    gain = cell_powers.unsqueeze(-1) / (use.mean(-1, keepdim=True) + _TINY)
     # With one limit the level itself is bounded, and clipping would only put a kink on that bound.
-    clipped = gain / (gain * use).clamp_min(1) if limits.groups > 1 else gain
-    return limits.scaled(beams, clipped.sqrt())
+    clipped = gain / (gain * use).clamp_min(1) if clips(batch) else gain
+    return (groups * (clipped + _TINY).sqrt()[:, None, :, :, None, None]).flatten(3, 4)

@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from torch import Tensor
 
 from torchra.errors import InputError
-from torchra.formulations.following_beams import beam_variables, following_beams
+from torchra.formulations.beam_variables import beam_variables
+from torchra.formulations.following_beams import following_beams
 from torchra.formulations.formulation import Formulation, design_constraints, direction, overrides_constraints
 from torchra.formulations.powers import switched_users
 from torchra.formulations.requirements import must_receive
 from torchra.model.batch import Batch
 from torchra.model.geometry.variable import DesignValues, Variable
-from torchra.model.signals import Signals
+from torchra.model.signals import Signals, signals_of_blocks
 from torchra.user_code import object_name
 
 
@@ -48,9 +49,11 @@ class GeneralFormulation(Formulation):
         return beam_variables(batch, mixes=True)
 
     def beamformers(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
-        return following_beams(batch, channel, design)
+        return batch.band.as_public(batch.cells.beamformers(following_beams(batch, channel, design)))
 
     def _signals(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Signals:
+        if type(self).beamformers is GeneralFormulation.beamformers:
+            return signals_of_blocks(batch, channel, design, following_beams(batch, channel, design))
         return Signals(batch, channel, {**design, "beamformers": self.beamformers(batch, channel, design)})
 
     def surrogate(self, batch: Batch, signals: Signals) -> Tensor:

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchra.errors import InputError, require
-from torchra.formulations.following_beams import beam_variables, in_noise_units
+from torchra.formulations.beam_variables import beam_variables
+from torchra.formulations.dual import obstacle_to_duality
+from torchra.formulations.following_beams import in_noise_units
 from torchra.formulations.formulation import Formulation
 from torchra.formulations.general import GeneralFormulation
 from torchra.model.batch import Batch
@@ -41,7 +43,7 @@ def least_power(scenario: Scenario) -> Formulation:
         not isinstance(link, Uplink) or link.power_control,
         "the objective least-power chooses the users' powers; remove power_control = false",
     )
-    is_exact = not (needs.target_power or needs.protected_power or scenario.band.axis) and link.limits.groups == 1
+    is_exact = not (needs.target_power or needs.protected_power or scenario.band.axis or obstacle_to_duality(scenario))
     return ExactLeastPower() if is_exact else LeastPower()
 
 

@@ -45,9 +45,13 @@ class Amplitudes(Variable):
         return self._scaled((batch.weights > 0).to(batch.weights))
 
     def sample(self, starts: Starts) -> Tensor:
+        return self._scaled(self._by_user(starts))
+
+    def _by_user(self, starts: Starts) -> Tensor:
+        """(S, D, K): 1 for the users that a start serves, and little for the others."""
         weights = starts.batch.weights
         unserved = _UNSERVED_IF_MOVING if starts.moves else _UNSERVED_IF_FIXED
-        return self._scaled(torch.where(starts.served, 1.0, unserved).to(weights) * (weights > 0))
+        return torch.where(starts.served, 1.0, unserved).to(weights) * (weights > 0)
 
     def _scaled(self, by_user: Tensor) -> Tensor:
         """Values (..., *shape) in the proportions `by_user` (..., K), the same on all subcarriers."""

@@ -1,4 +1,4 @@
-"""A function of the rates under what the dual cannot take: requirements, or several power limits."""
+"""A function of the rates under what the dual cannot take: requirements, several limits, cells or terminals."""
 
 import copy
 from collections.abc import Sequence
@@ -6,8 +6,8 @@ from typing import Self
 
 from torch import Tensor
 
+from torchra.formulations.beam_variables import beam_variables
 from torchra.formulations.dual import Dual
-from torchra.formulations.following_beams import beam_variables
 from torchra.formulations.general import GeneralFormulation
 from torchra.model.batch import Batch
 from torchra.model.geometry.variable import Variable

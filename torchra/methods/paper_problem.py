@@ -15,6 +15,8 @@ def require_paper_problem(problem: Problem, method: str) -> None:
     require(problem.batch.link.name == "downlink", f"method {method} knows only the downlink; {_CURE}")
     require(not problem.batch.band.axis, f"method {method} knows only one subcarrier; {_CURE}")
     require(not problem.batch.requirements, f"method {method} cannot meet a [require]; {_CURE}")
+    require(problem.batch.array.site_count == 1, f"method {method} knows only one site; {_CURE}")
+    require(problem.batch.terminal.antennas == 1, f"method {method} knows only users with one antenna; {_CURE}")
     require(problem.batch.link.limits.groups == 1, f"method {method} knows only one power limit; {_CURE}")
     require(
         type(problem.formulation) is DownlinkSumRate,

@@ -284,10 +284,10 @@ def _for_starts(batch: Batch, formulation: Formulation) -> Batch:
 def read_beamformers(batch: Batch, design: Mapping[str, Any]) -> Tensor:
     """The "beamformers" of a method's `design` in float64, at its "powers" if it has them. Padding gets none."""
     beams = as_tensor(design["beamformers"], "beamformers")
-    *lead, users, elements = batch.channel_shape
+    *lead, elements, users = batch.beamformer_shape
     require(
         beams.shape == (*lead, elements, users),
-        f"beamformers must have shape {(*lead, elements, users)}, with one column per user; got {tuple(beams.shape)}",
+        f"beamformers must have shape {(*lead, elements, users)}, with one column per stream; got {tuple(beams.shape)}",
     )
     require(bool(beams.isfinite().all()), "the beamformers hold NaN or infinity")
     powers = as_tensor(design["powers"], "powers").detach() if "powers" in design else None
@@ -297,7 +297,8 @@ def read_beamformers(batch: Batch, design: Mapping[str, Any]) -> Tensor:
     )
     beams = beams.detach().resolve_conj().to(batch.weights.device, torch.complex128)
     powers = None if powers is None else powers.to(beams.device, torch.float64)
-    return batch.link.from_method(beams, powers) * batch.band.spread(batch.present).unsqueeze(-2)
+    is_present = batch.band.spread(batch.terminal.per_stream(batch.present))
+    return batch.link.from_method(beams, powers) * is_present.unsqueeze(-2)
 
 
 def report_iterates(problem: Problem, timestamps: list[Timestamp], designs: Mapping[str, Tensor]) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchra.formulations.formulation import Formulation, design_constraints, design_rates
 from torchra.formulations.requirements import largest_miss
 from torchra.linear_algebra import solve
-from torchra.model.batch import Batch, first_order
+from torchra.model.batch import Batch, first_order, within_limits
 from torchra.model.geometry.projection import FEASIBLE
 from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.signals import Signals
@@ -47,7 +47,7 @@ def restored_beamformers(batch: Batch, formulation: Formulation, design: DesignV
         return torch.view_as_complex(values["beamformers"].contiguous()) * amplitude
 
     def constraints(part: Batch, values: DesignValues) -> Tensor:
-        beams = part.link.limited(beamformers(values), part.power, part.present)
+        beams = within_limits(part, beamformers(values))
         signals = Signals(part, part.channel_of(values), values | {"beamformers": beams})
         found = design_constraints(
             formulation, signals, design_rates(formulation, part, signals.channel, signals.design)
@@ -59,7 +59,7 @@ def restored_beamformers(batch: Batch, formulation: Formulation, design: DesignV
     met = _met(batch, constraints, design | {"beamformers": parts}, variables, most_miss)
     if met["beamformers"] is parts:
         return design["beamformers"]
-    return batch.link.limited(beamformers(met), batch.power, batch.present)
+    return within_limits(batch, beamformers(met))
 
 
 def _met(

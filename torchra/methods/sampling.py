@@ -27,7 +27,7 @@ def draw_starts(
     design = starts.design
     count = starts.count
     order, served = _choose_users(starts, needs_every_user)
-    starts = replace(starts, order=order, served=order.argsort(-1) < served)
+    starts = replace(starts, order=order, served=served)
     for name, variable in variables.items():
         values = variable.sample(starts) if informed else variable.random(starts)
         shape = (count, len(batch), *variable.shape)
@@ -41,18 +41,35 @@ def draw_starts(
 
 
 def _choose_users(starts: Starts, needs_every_user: bool) -> tuple[Tensor, Tensor]:
-    """Users in a random order (S, D, K) that favours strong and heavy ones, and how many (S, D, 1) are served."""
+    """Users in a random order (S, D, K) that favours strong and heavy ones, and a mask of those that are served."""
     batch = starts.batch
     counted = batch.weights > 0
     snr = batch.path_power() * (batch.power / batch.noise)
     merit = (relative_weights(batch.weights) * torch.log1p(snr)).clamp_min(torch.finfo(snr.dtype).tiny).log()
     score = (_MERIT_IF_MOVING if starts.moves else _MERIT_IF_FIXED) * merit + starts.uniform("order", snr.shape[1])
     order = torch.where(counted, score, -torch.inf).argsort(-1, descending=True)
-    users = counted.sum(-1, keepdim=True)
-    most = users.clamp_max(batch.array.elements)
+
+    # With joint transmission every site serves every user, so the first site stands for the one cell.
+    is_member = batch.serves[:, : batch.cells.size]
+    counts = _served_counts(starts, (is_member & counted.unsqueeze(1)).sum(-1), needs_every_user)
+    in_order = is_member.unsqueeze(0).take_along_dim(order.unsqueeze(2), -1)
+    is_chosen = (in_order & (in_order.cumsum(-1) <= counts.unsqueeze(-1))).any(2)
+    chosen_first = (~is_chosen).to(torch.uint8).argsort(dim=-1, stable=True)
+    return order.gather(-1, chosen_first), is_chosen.gather(-1, order.argsort(-1))
+
+
+def _served_counts(starts: Starts, users: Tensor, needs_every_user: bool) -> Tensor:
+    """(S, D, cells): how many of its `users` (D, cells) each cell serves."""
+    cells = users.shape[-1]
+    most = users.clamp_max(starts.batch.array.elements // cells)
     # An array that moves can usually serve more users, so its starts leave out fewer.
+    exponent = 2 if starts.moves else 1
     limit = torch.maximum(_MOST_LEFT_OUT * most, most.clamp_max(_MOST_LEFT_OUT_OF_FEW))
-    served = most - (starts.uniform("served", 1) ** (2 if starts.moves else 1) * limit).floor().long()
+    served = (most - (starts.uniform("served", cells) ** exponent * limit).floor().long()).clamp_min(1)
+    if cells > 1:
+        # A cell with few elements cannot spare the others, and is often best silent.
+        share = starts.uniform("silent share", 1) ** exponent / (starts.batch.array.elements // cells)
+        served = served * (starts.uniform("silent", cells) >= share)
     if needs_every_user:
-        served = torch.where(starts.uniform("everyone", 1) < 0.5, users, served)
-    return order, served.clamp_min(1)
+        served = torch.where(starts.uniform("everyone", 1) < 0.5, users.clamp_min(1), served)
+    return served

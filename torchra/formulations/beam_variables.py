@@ -1,0 +1,110 @@
+"""The inner variables of `following_beams`, and their starts."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchra.formulations.powers import Amplitudes, Spectra
+from torchra.linear_algebra import eigh
+from torchra.manifolds import Box
+from torchra.model.batch import Batch
+from torchra.model.beamforming.links import Uplink
+from torchra.model.geometry.variable import Starts, Variable
+
+# Levels are natural logarithms of amplitudes, relative to the limit. Groups that are above their limit are clipped.
+_LEAST_LEVEL, _MOST_LEVEL_IF_CLIPPED = -20.0, 3.0
+_FIRST_LEVEL_IF_CLIPPED = 0.1
+# A cell's amplitudes begin at this length. At pi / 2 it sends at its limit, and less power would have no gradient.
+_FIRST_LENGTH = 1.3
+# The amplitude of a stream that a start leaves out, as a share of the first stream's.
+_WEAK_STREAM = 0.05
+
+
+def beam_variables(batch: Batch, mixes: bool) -> list[Variable]:
+    """With `mixes`, they include C."""
+    *band, _, streams = batch.beamformer_shape[1:]
+    zeros = partial(torch.zeros, dtype=torch.float64, device="cpu")
+    if isinstance(batch.link, Uplink):
+        if not batch.link.power_control:
+            return []
+        found: list[Variable] = [_Correction("levels", zeros(streams), Box(_LEAST_LEVEL, 0))]
+        if not batch.requirements.rate:
+            found.append(Amplitudes("amplitudes", zeros(streams) + 1, Box(-1, 1)))
+        return [*found, Spectra("spectra", zeros(*band, streams) + band[0] ** -0.5)] if band else found
+    found = [
+        _StreamAmplitudes("amplitudes", zeros(*band, streams) + 1, step_scale=0.25),
+        _Correction("row_weights", zeros(*band, streams), step_scale=1.0),
+    ]
+    if clips(batch):
+        found.append(_Correction("level", _FIRST_LEVEL_IF_CLIPPED, Box(_LEAST_LEVEL, _MOST_LEVEL_IF_CLIPPED)))
+    else:
+        found.append(_Correction("level", 0.0, Box(_LEAST_LEVEL, 0)))
+    if batch.link.limits.groups > 1:
+        found.append(_Correction("group_weights", zeros(batch.link.limits.groups)))
+    terminal = batch.terminal
+    if terminal.antennas > 1:
+        combiners = zeros(*band, streams // terminal.streams, terminal.streams, terminal.antennas, 2)
+        combiners[..., 0].diagonal(dim1=-2, dim2=-1).fill_(1)
+        found.append(_Combiners("combiners", combiners))
+    return [*found, _Correction("mixing", zeros(*band, streams, streams, 2), step_scale=0.5)] if mixes else found
+
+
+def clips(batch: Batch) -> bool:
+    """Whether a cell has several power limits."""
+    return batch.link.limits.groups > batch.cells.size
+
+
+class _Correction(Variable):
+    """A variable whose every start is its initial value."""
+
+    def sample(self, starts: Starts) -> Tensor:
+        return self.unmoved(starts.batch).expand(starts.count, len(starts.batch), *self.shape)
+
+    def random(self, starts: Starts) -> Tensor:
+        return self.sample(starts)
+
+
+class _StreamAmplitudes(Amplitudes):
+    def unmoved(self, batch: Batch) -> Tensor:
+        return self._for_cells(batch, batch.terminal.per_stream(batch.weights > 0).to(batch.weights))
+
+    def sample(self, starts: Starts) -> Tensor:
+        batch = starts.batch
+        amplitudes = batch.terminal.per_stream(self._by_user(starts))
+        if batch.terminal.streams > 1:
+            # In half of the starts, each user begins with only some of its streams.
+            chances = starts.uniform("streams", batch.weights.shape[1], 1) + 2 * starts.uniform("all streams", 1, 1)
+            numbers = torch.arange(batch.terminal.streams, device=amplitudes.device)
+            amplitudes = amplitudes * torch.where(numbers < chances * len(numbers), 1, _WEAK_STREAM).flatten(-2)
+        return self._for_cells(batch, amplitudes)
+
+    def _for_cells(self, batch: Batch, by_stream: Tensor) -> Tensor:
+        """Values (..., *shape) in the proportions `by_stream` (..., J). A cell with no user is nearly silent."""
+        if batch.cells.size == 1:
+            return self._scaled(by_stream)
+        is_member = batch.terminal.per_stream(batch.serves).to(by_stream)
+        cell_powers = (by_stream.square().unsqueeze(-2) * is_member).sum(-1, keepdim=True)
+        amplitudes = _FIRST_LENGTH * by_stream / (cell_powers.clamp_min(1).sqrt() * is_member).sum(-2)
+        by_subcarrier = amplitudes.unsqueeze(-2).expand(*by_stream.shape[:-1], batch.band.subcarriers, -1)
+        return by_subcarrier.reshape(*by_stream.shape[:-1], *self.shape) / math.sqrt(batch.band.subcarriers)
+
+
+class _Combiners(Variable):
+    """The real and imaginary parts of u^H for each stream. They start as the strongest modes of their receiver."""
+
+    def aim(self, batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
+        channel = batch.channel_of(design).unflatten(-2, (-1, batch.terminal.antennas))
+        is_allowed = batch.serves.mT.repeat_interleave(batch.array.elements // batch.array.site_count, -1)
+        channel = channel * batch.band.spread(is_allowed).unsqueeze(-2)
+        modes = eigh(channel @ channel.mH)[1].flip(-1)[..., : batch.terminal.streams]
+        return torch.view_as_real(modes.mH.resolve_conj()).contiguous()
+
+    def sample(self, starts: Starts) -> Tensor:
+        geometry = {name: starts.design[name] for name in starts.batch.variables}
+        count = max(map(len, geometry.values()))
+        each = ({name: x[number % len(x)] for name, x in geometry.items()} for number in range(count))
+        found = torch.stack([self.aim(starts.batch, design) for design in each])
+        return found.expand(starts.count, *found.shape[1:])
