@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torchra.methods.multistart.lagrangian import extra_rounds
 from torchra.methods.multistart.rounds import MakeOptimizer, Round
 from torchra.methods.problem import Problem, scaled
+from torchra.model.antennas.terminal import TERMINAL_POSITIONS
 from torchra.model.batch import channel_model
 from torchra.model.geometry.variable import DesignValues
 
@@ -40,7 +41,7 @@ def schedule(problem: Problem, strategy: Strategy) -> list[Round]:
     users, elements = batch.channel_shape[-2:]
     # More users than elements, many paths, and free places for elements or panels all make for more local optima.
     many_optima = users > elements or not channel_model(batch).is_line_of_sight(batch)
-    many_optima |= batch.array.panels > 1 or "positions" in problem.variables
+    many_optima |= batch.array.panels > 1 or not problem.variables.keys().isdisjoint(("positions", TERMINAL_POSITIONS))
     starts = strategy.starts or base[0].starts * (2 if many_optima and not problem.shared else 1)
     slowness = _SLOW_CONVERGENCE if many_optima or elements > _SMALL_ARRAY or batch.link.limits.groups > 1 else 1
     length = slowness * problem.formulation.passes * effort ** (1 / 4)
