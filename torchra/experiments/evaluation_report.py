@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torchra.experiments.evaluator import Evaluation
 from torchra.io.output import MARKERS, ResultFolder, write_json
 from torchra.io.runs.run import versions
-from torchra.model.solution import Solution
+from torchra.model.solution import Solution, rate_percentile, user_rates
 from torchra.model.statistics import NO_DROPS, half_width, mean, paired_drops, shown_mean, shown_share, with_interval
 from torchra.report.plots import Series, draw_series, legend_above, new_figure, save_figure
 from torchra.report.results import Results, drop_results, pairing_notes, short_label, stack_runs, write_columns
@@ -27,10 +27,6 @@ _LABELS = {
 
 def claim_evaluation_folder(path: Path, force: bool) -> ResultFolder:
     return ResultFolder(path, "evaluation", ("results.csv", "evaluation.png"), force)
-
-
-def user_rates(solution: Solution, drops: Any = slice(None)) -> np.ndarray:
-    return solution.rates[drops][solution.present[drops]].numpy()
 
 
 def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, settings: Mapping[str, Any]) -> Results:
@@ -105,7 +101,7 @@ def _record(
         "objective_mean": mean(design.objective.numpy()[counted]),
         "objective_loss_mean": mean(objective_loss),
         "objective_loss_ci95": half_width(objective_loss),
-        "rate_p5": float(np.percentile(user_rates(design, counted), 5)) if counted.any() else None,
+        "rate_p5": rate_percentile(design, counted),
         "users_served_mean": mean(design.served.numpy()[counted]),
         "users_hidden": int(design.hidden.sum()),
         "feasible_share": mean(design.feasible.numpy()),

@@ -144,7 +144,7 @@ class PreparedSweep:
         ground_points = set()
         for point in self.sweep.points:
             scenario = self.sweep.scenario(point)
-            if getattr(scenario.drops, "recipe", None):
+            if scenario.drops.recipe:
                 ground_points.add(scenario.array.position[:2])
             require(
                 len(ground_points) <= 1,

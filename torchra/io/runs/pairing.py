@@ -35,6 +35,7 @@ def check_pair(scenario: Scenario, solution: Solution) -> None:
         _require(getattr(given, name) == getattr(solved, name), f"they differ in {name}")
     _require(torch.equal(given.drops.present, solved.drops.present), "their drops have other numbers of users")
     _require(torch.equal(given.drops.roles, solved.drops.roles), "their receivers have other roles")
+    _require(torch.equal(given.serves, solved.serves), "their users are served by other sites")
     _require(torch.equal(given.drops.weights, solved.drops.weights), "the users' weights differ")
     for chunk in given.chunks():
         rows = given.rows_of(chunk)

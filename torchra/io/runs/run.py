@@ -23,12 +23,13 @@ from torchra.io.scenarios.scenario import load_scenario
 from torchra.io.scenarios.schema import Slice
 from torchra.io.scenarios.slices import as_slice
 from torchra.model.antennas.patterns import Pattern
+from torchra.model.antennas.terminal import TERMINAL_POSITIONS
 from torchra.model.beamforming.objectives import LOG_RATE_LABEL
 from torchra.model.channels.propagation import PointSources
 from torchra.model.geometry.schemes import moved_by, shared_by
-from torchra.model.geometry.visibility import hidden_users
+from torchra.model.geometry.visibility import hidden_from_sites
 from torchra.model.scenario import Scenario
-from torchra.model.solution import UPSIDE_DOWN_DEG, WSR_LABEL, Solution, StopReason
+from torchra.model.solution import UPSIDE_DOWN_DEG, WSR_LABEL, Solution, StopReason, rate_percentile
 from torchra.model.statistics import half_width, mean
 from torchra.options import METHODS
 from torchra.user_code import is_object_name
@@ -82,8 +83,9 @@ def save_run(
 
 def claim_run_folder(path: Path, scenario: Scenario, *, force: bool, mat: bool) -> ResultFolder:
     array, subcarriers = scenario.array, scenario.band.subcarriers
+    streams = scenario.users * scenario.terminal.streams
     # The largest variable of a drop: its beamformers, its boresights or its poses.
-    drop_bytes = max(16 * array.elements * scenario.users * subcarriers, 24 * array.elements, 72 * array.panels)
+    drop_bytes = max(16 * array.elements * streams * subcarriers, 24 * array.elements, 72 * array.panels)
     if mat and len(scenario) * drop_bytes >= _MAX_MAT_BYTES:
         raise InputError("a MATLAB variable holds under 2 GiB; solve fewer drops, or leave out --mat")
     return ResultFolder(path, "run", _FILES, force)
@@ -91,6 +93,10 @@ def claim_run_folder(path: Path, scenario: Scenario, *, force: bool, mat: bool) 
 
 def write_run(folder: ResultFolder, scenario: Scenario, solution: Solution, *, mat: bool) -> None:
     tensors = {name: getattr(solution, name) for name in (*_ARRAYS, *_NEWER_ARRAYS, *_DERIVED)} | solution.variables
+    if not scenario.terminal.is_point:
+        tensors[TERMINAL_POSITIONS] = solution.terminal_positions
+    if scenario.has_cells:
+        tensors.setdefault("serving", solution.serving)
     tensors |= {_inner_key(name): values for name, values in solution.inner_variables.items()}
     arrays: dict[str, Any] = {name: values.numpy() for name, values in tensors.items()}
     summary = summarize(scenario, solution)
@@ -112,8 +118,10 @@ def _inner_key(name: str) -> str:
 
 def _write_tables(folder: Path, solution: Solution) -> None:
     array = solution.array
-    keys = ("drop", "panel") if array.panels > 1 else ("drop",)
-    write_csv(folder / "pose.csv", (*keys, "bearing_deg", "downtilt_deg", "roll_deg"), _rows(solution.pose_deg))
+    axes = {"drop": len(solution), "site": array.site_count, "panel": array.site_panels}
+    axes = {name: length for name, length in axes.items() if length > 1 or name == "drop"}
+    angles = solution.pose_deg.view(*axes.values(), 3)
+    write_csv(folder / "pose.csv", (*axes, "bearing_deg", "downtilt_deg", "roll_deg"), _rows(angles))
     write_csv(folder / "boresights.csv", ("drop", "element", "pan_deg", "tilt_deg"), _rows(solution.boresights_deg))
     if not array.is_one_grid or "positions" in solution.variables:
         header = ("drop", "panel", "element", *(f"{frame}_{axis}_m" for frame in ("local", "global") for axis in "xyz"))
@@ -156,6 +164,7 @@ def summarize(scenario: Scenario, solution: Solution) -> dict[str, Any]:
         "users_left_out": int(solution.left_out.sum()),
         "users_hidden": int(solution.hidden.sum()),
         "weakest_rate_mean": mean(solution.weakest_rate.numpy()[counted]),
+        "rate_p5": rate_percentile(solution, counted),
         "roll_max_deg": float(roll_deg.max()),
         "poses_upside_down": int((roll_deg > UPSIDE_DOWN_DEG).sum()),
         "solve_seconds": solution.seconds,
@@ -192,7 +201,8 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None, 
     others = summary.get("variables", [])
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_ARRAYS, ())
     shapes["pose"] = tuple(scenario.array.start_pose.shape)
-    shapes |= {"boresights": (elements, 3), "beamformers": (*scenario.band.axis, elements, users), "rates": (users,)}
+    shapes |= {"boresights": (elements, 3), "rates": (users,)}
+    shapes["beamformers"] = (*scenario.band.axis, elements, users * scenario.terminal.streams)
     inner = {name: _inner_key(name) for name in summary.get("inner_variables", [])}
     shapes |= {name: (file.shapes.get(name) or ())[1:] for name in (*others, *inner.values())}
     shapes |= {"objective": (), "left_out": (users,)} if summary["format"] >= 2 else {}
@@ -212,13 +222,14 @@ def load_run(folder: str | os.PathLike[str], *, pattern: Pattern | None = None, 
     inner_variables = {name: tensors.pop(key) for name, key in inner.items()}
     # Before format 3 there were no requirements.
     tensors.setdefault("feasible", torch.ones(drops, dtype=torch.bool, device="cpu"))
+    is_hidden = hidden_from_sites(scenario.array, tensors["pose"], scenario.drops.users, scenario.serves)
     solution = Solution(
         variables=variables,
         inner_variables=inner_variables,
         **tensors,
         objective_label=summary.get("objective_label", label),
         present=scenario.drops.is_user,
-        hidden=hidden_users(tensors["pose"], scenario.drops.front_directions(scenario.array)),
+        hidden=scenario.drops.is_user & is_hidden,
         scenario=scenario.for_scheme(summary["scheme"]),
         settings=settings,
         seconds=summary["solve_seconds"],

@@ -7,9 +7,9 @@ from typing import Any
 
 from torchra.errors import require
 from torchra.io.scenarios.paths import Trace
-from torchra.io.scenarios.resolved import describe, follows_recipe
+from torchra.io.scenarios.resolved import describe, follows_recipe, with_recipe
 from torchra.io.scenarios.scenario import build_scenario
-from torchra.model.channels.propagation import PlaneWaves, PointSources
+from torchra.model.channels.propagation import PlaneWaves
 from torchra.model.scenario import Scenario
 
 
@@ -23,11 +23,14 @@ def with_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
     for key in keys.keys() & {f"array.pattern_{name}" for name in ("boresight", "up", "clockwise", "peak_dbi")}:
         require(not keeps_pattern, f"a loaded pattern stays as it is; to change {key}, give array.pattern_file too")
     source: dict[str, Any] = {"listed": drops}
-    if isinstance(drops, PlaneWaves):
-        source = {"trace": Trace(drops, array.position, array.frequency)}
-    elif isinstance(drops, PointSources) and follows_recipe(scenario):
-        content["random"] = drops.recipe
+    if drops.recipe is not None and follows_recipe(scenario):
+        content = with_recipe(content, drops.recipe)
         source = {}
+    elif isinstance(drops, PlaneWaves):
+        source = {"trace": Trace.of(drops, array)}
+    # A terminal that had as many streams as antennas keeps that, as in a file that leaves the key out.
+    if "terminal" in content and scenario.terminal.streams == scenario.terminal.antennas:
+        del content["terminal"]["streams"]
     pattern = array.pattern if keeps_pattern else None
     changed = build_scenario(content, scenario.origin, Path(), keys, pattern, channel=scenario.channel, **source)
     return replace(changed, first_drop=scenario.first_drop)

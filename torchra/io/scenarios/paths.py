@@ -1,4 +1,4 @@
-"""Paths files: traced plane waves from the array to each user."""
+"""Paths files: traced plane waves from each site to each user."""
 
 import math
 from collections.abc import Mapping
@@ -11,46 +11,55 @@ import torch
 
 from torchra.errors import InputError, require, suggestion
 from torchra.io.array_files import ArrayFile
-from torchra.io.limits import check_size
+from torchra.io.limits import MAX_SITES, check_size
 from torchra.io.output import atomic
 from torchra.io.scenarios.role_names import role_codes
 from torchra.io.scenarios.schema import MAX_COORDINATE_M
+from torchra.model.antennas.array import PlanarArray, Point
 from torchra.model.channels.propagation import PlaneWaves
 
 LONGEST_DELAY_S = 1.0
 _REQUIRED = ("gain", "direction", "users_m", "array_m", "frequency_hz")
+_PATHS = ("drops", "sites", "users", "paths")
+# A file of one site has no axis "sites".
 _AXES = {
-    "gain": ("drops", "users", "paths"),
-    "gain_h": ("drops", "users", "paths"),
-    "delay_s": ("drops", "users", "paths"),
-    "direction": ("drops", "users", "paths", 3),
+    "gain": _PATHS,
+    "gain_h": _PATHS,
+    "delay_s": _PATHS,
+    "direction": (*_PATHS, 3),
+    "arrival": (*_PATHS, 3),
     "users_m": ("drops", "users", 3),
     "weights": ("drops", "users"),
     "roles": ("drops", "users"),
-    "array_m": (3,),
+    "serving": ("drops", "users"),
+    "array_m": ("sites", 3),
     "frequency_hz": (),
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Traced drops, with the array position in metres and the frequency in hertz at which they hold."""
+    """Traced drops, with the sites' positions in metres and the frequency in hertz at which they hold."""
 
     drops: PlaneWaves
-    position: tuple[float, float, float]
+    positions: tuple[Point, ...]
     frequency: float
+
+    @classmethod
+    def of(cls, drops: PlaneWaves, array: PlanarArray) -> "Trace":
+        return cls(drops, array.site_positions or (array.position,), array.frequency)
 
 
 def write_paths(path: Path, trace: Trace) -> None:
     drops = trace.drops
     tensors = {"gain": drops.gain, "gain_h": drops.gain_h, "direction": drops.direction, "users_m": drops.users}
-    tensors["delay_s"] = drops.delay
-    tensors["roles"] = drops.given_roles
+    tensors |= {"delay_s": drops.delay, "arrival": drops.arrival}
+    tensors |= {"roles": drops.given_roles, "serving": drops.given_serving}
     if not torch.equal(drops.weights, drops.is_user.double()):
         tensors["weights"] = drops.weights
     arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in tensors.items() if tensor is not None}
     with atomic(path) as partial, partial.open("wb") as stream:
-        np.savez_compressed(stream, **arrays, array_m=trace.position, frequency_hz=trace.frequency)
+        np.savez_compressed(stream, **arrays, array_m=np.squeeze(trace.positions), frequency_hz=trace.frequency)
 
 
 def read_paths(path: Path, elements: int) -> Trace:
@@ -68,29 +77,35 @@ def read_paths(path: Path, elements: int) -> Trace:
     declared = {name: shape for name in names if (shape := file.shapes[name]) is not None}
     shapes = _full_shapes(declared, str(path), file.from_matlab) if len(declared) == len(names) else {}
     if shapes:
-        drops, users, paths = shapes["gain"]
-        check_size(str(path), drops=drops, users=users, elements=elements, paths=paths)
+        drops, *_, users, paths = shapes["gain"]
+        sites = math.prod(shapes["array_m"]) // 3
+        check_size(str(path), drops=drops, users=users, elements=elements * sites, paths=paths, sites=sites)
     return make_trace({name: values.reshape(shapes[name]) for name, values in file.read(names).items()}, str(path))
 
 
 def _full_shapes(declared: Mapping[str, tuple[int, ...]], where: str, matlab: bool) -> dict[str, tuple[int, ...]]:
     """Each array's shape, checked against that of `gain`, with the trailing axes of 1 that MATLAB drops."""
 
+    has_sites = len(declared["gain"]) == 4 or (matlab and math.prod(declared["array_m"]) > 3)
+    axes = {name: tuple(axis for axis in _AXES[name] if has_sites or axis != "sites") for name in declared}
+
     def padded(name: str) -> tuple[int, ...]:
-        return declared[name] + (1,) * (len(_AXES[name]) - len(declared[name])) if matlab else declared[name]
+        return declared[name] + (1,) * (len(axes[name]) - len(declared[name])) if matlab else declared[name]
 
     gain = padded("gain")
     require(
-        len(gain) == 3 and min(gain) > 0,
-        f"{where}: gain has shape {declared['gain']}; it must be (drops, users, paths), each at least 1",
+        len(gain) == len(axes["gain"]) and min(gain) > 0,
+        f"{where}: gain has shape {declared['gain']}; it must be (drops, users, paths), each at least 1, or (drops, "
+        "sites, users, paths)",
     )
-    sizes: dict[object, int] = {"drops": gain[0], "users": gain[1], "paths": gain[2], 3: 3}
-    shapes = {name: tuple(sizes[axis] for axis in _AXES[name]) for name in declared}
+    sizes = {**dict(zip(axes["gain"], gain, strict=True)), 3: 3}
+    shapes = {name: tuple(sizes[axis] for axis in axes[name]) for name in declared}
     for name, shape in shapes.items():
+        is_one_row = len(shape) < 2 or (name == "array_m" and shape[0] == 1)
         require(
-            padded(name) == shape or (len(shape) < 2 and math.prod(declared[name]) == math.prod(shape)),
+            padded(name) == shape or (is_one_row and math.prod(declared[name]) == math.prod(shape)),
             f"{where}: {name} has shape {declared[name]}, but gain's {gain} calls for {shape}; "
-            f"its axes are ({', '.join(map(str, _AXES[name]))})",
+            f"its axes are ({', '.join(map(str, axes[name]))})",
         )
     return shapes
 
@@ -115,30 +130,38 @@ def make_trace(arrays: Mapping[str, np.ndarray], where: str) -> Trace:
     in_range = (np.abs(users) <= MAX_COORDINATE_M).all(-1)
     refuse(present & ~in_range, "users_m", "is not a finite position; pad with three NaN")
     gain_names = [name for name in arrays if name.startswith("gain")]
-    gains = {name: np.where(present[..., None], arrays[name], 0).astype(complex, order="C") for name in gain_names}
+    has_sites = arrays["gain"].ndim == 4
+    is_heard = present[:, None, :, None] if has_sites else present[..., None]
+    gains = {name: np.where(is_heard, arrays[name], 0).astype(complex, order="C") for name in gain_names}
     for name, gain in gains.items():
         refuse(~np.isfinite(gain), name, "is NaN or infinite; pad unused paths with 0")
         refuse(np.abs(gain) > 1e6, name, "is far above 1; give linear amplitudes")
     used = np.logical_or.reduce([gain != 0 for gain in gains.values()])
-    direction = np.where(used[..., None], arrays["direction"], [1.0, 0.0, 0.0]).astype(float, order="C")
-    length = np.linalg.norm(direction, axis=-1)
-    refuse(~(np.abs(length - 1) < 1e-2), "direction", "is not a unit vector; give x, y, z of length 1, not angles")
-    # Vectors that are unit to rounding stay as they are, so that a saved scenario reads back to the last bit.
-    direction /= np.where(np.abs(length - 1) < 1e-15, 1, length)[..., None]
+    per_path = dict(gains)
+    for name in (name for name in ("direction", "arrival") if name in arrays):
+        vectors = np.where(used[..., None], arrays[name], [1.0, 0.0, 0.0]).astype(float, order="C")
+        length = np.linalg.norm(vectors, axis=-1)
+        refuse(~(np.abs(length - 1) < 1e-2), name, "is not a unit vector; give x, y, z of length 1, not angles")
+        # Vectors that are unit to rounding stay as they are, so that a saved scenario reads back to the last bit.
+        per_path[name] = vectors / np.where(np.abs(length - 1) < 1e-15, 1, length)[..., None]
     weights = np.where(present, arrays.get("weights", 1.0), 0).astype(float, order="C")
     refuse(~((weights >= 0) & (weights <= 1e12)), "weights", "must be a number from 0 to 1e12")
 
-    per_path = {**gains, "direction": direction}
     if "delay_s" in arrays:
         per_path["delay"] = np.where(used, arrays["delay_s"], 0).astype(float, order="C")
         refuse(~(np.abs(per_path["delay"]) <= LONGEST_DELAY_S), "delay_s", "is not a delay of at most 1; give seconds")
 
-    paths = int(used.any((0, 1)).nonzero()[0].max(initial=0)) + 1
-    trimmed = {name: torch.from_numpy(values[:, :, :paths]) for name, values in per_path.items()}
-    x, y, z = position.tolist()
+    paths = int(used.reshape(-1, used.shape[-1]).any(0).nonzero()[0].max(initial=0)) + 1
+    kept = (*[slice(None)] * (used.ndim - 1), slice(paths))
+    trimmed: dict[str, Any] = {name: torch.from_numpy(values[kept]) for name, values in per_path.items()}
+    trimmed = {name: values.squeeze(1) if has_sites else values for name, values in trimmed.items()}
     drops = PlaneWaves(torch.from_numpy(users), torch.from_numpy(weights), **trimmed)
     if "roles" in arrays:
         roles = np.zeros(present.shape, np.int64)
         roles[present] = role_codes(arrays["roles"][present], f"{where}: roles")
         drops = drops.with_roles(torch.from_numpy(roles))
-    return Trace(drops, (x, y, z), frequency)
+    if "serving" in arrays:
+        serving = np.where(present, arrays["serving"], -1)
+        refuse(~np.isin(serving, range(-1, MAX_SITES)), "serving", "is not the number of a site, counted from 0")
+        drops = drops.with_serving(torch.from_numpy(serving.astype(np.int64)))
+    return Trace(drops, tuple((x, y, z) for x, y, z in position.reshape(-1, 3).tolist()), frequency)

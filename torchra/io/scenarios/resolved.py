@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchra.io.output import write_csv, write_json
 from torchra.io.patterns.load import write_pattern
 from torchra.io.scenarios.paths import Trace, write_paths
-from torchra.io.scenarios.point_sources import random_drops
+from torchra.io.scenarios.random_drops import random_drops
 from torchra.io.scenarios.schema import Random
 from torchra.io.scenarios.slices import slice_keys
 from torchra.model import units
-from torchra.model.antennas.patterns import CosinePattern, tr38901
+from torchra.model.antennas.patterns import NAMED_PATTERNS, CosinePattern
 from torchra.model.antennas.tabulated import TabulatedPattern
+from torchra.model.antennas.terminal import Terminal
 from torchra.model.beamforming.links import Uplink
 from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.channels.ray_channel import own_channel_name
@@ -34,8 +37,8 @@ def _as_typed(value: float, to_si: Callable[[float], float], si: float) -> float
     return next((rounded for digits in range(18) if to_si(rounded := round(value, digits)) == si), value)
 
 
-def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
-    """The `radio` and `array` sections of a scenario, and `require` and `channel` if it has those."""
+def describe(scenario: Scenario) -> dict[str, Any]:
+    """The `radio` and `array` sections of a scenario, and those that it has of the others that hold no drops."""
     array, band = scenario.array, scenario.band
     megahertz = _as_typed(band.width / 1e6, lambda mhz: mhz * 1e6, band.width)
 
@@ -45,7 +48,8 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
     def degrees(angle: float) -> float:
         return _as_typed(math.degrees(angle), math.radians, angle)
 
-    pattern: dict[str, Any] = {"pattern": "tr38901" if array.pattern is tr38901 else "custom"}
+    names = (name for name, known in NAMED_PATTERNS.items() if array.pattern is known)
+    pattern: dict[str, Any] = {"pattern": next(names, "custom")}
     if type(array.pattern) is CosinePattern:
         pattern = {"pattern": "cosine", "directivity": array.pattern.directivity}
     if type(array.pattern) is TabulatedPattern:
@@ -56,8 +60,8 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
     if array.movable_wavelengths is not None:
         layout["movable_wavelengths"] = list(array.movable_wavelengths)
         layout["min_spacing_wavelengths"] = array.min_spacing_wavelengths
-    if array.panels > 1 or array.panel_radius:
-        layout |= {"panels": array.panels, "panel_radius_m": array.panel_radius}
+    if array.site_panels > 1 or array.panel_radius:
+        layout |= {"panels": array.site_panels, "panel_radius_m": array.panel_radius}
     if array.given_panel_angle is not None:
         layout["min_panel_angle_deg"] = degrees(array.given_panel_angle)
     if array.mount.max_turn is not None:
@@ -71,6 +75,7 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
     required = {key: dbm(power) for key, power in levels.items() if power} | (
         {"rate": needs.rate} if needs.rate else {}
     )
+    sites = [{"position_m": list(site.position), "normal": list(site.normal)} for site in array.sites]
     return {
         "radio": {
             "frequency_ghz": _as_typed(array.frequency / 1e9, lambda ghz: ghz * 1e9, array.frequency),
@@ -78,22 +83,39 @@ def describe(scenario: Scenario) -> dict[str, dict[str, Any]]:
             "noise_dbm": dbm(scenario.noise),
             "link": scenario.link.name,
             **({"power_control": scenario.link.power_control} if isinstance(scenario.link, Uplink) else {}),
-            **({"power_limit": "element"} if scenario.link.limits.groups > 1 else {}),
+            **({"power_limit": "element"} if scenario.link.limits.is_per_element else {}),
+            **({"cooperation": scenario.cooperation} if array.site_count > 1 else {}),
             **({"bandwidth_mhz": megahertz, "subcarriers": band.subcarriers} if band.width else {}),
         },
         "array": {
-            "position_m": list(array.position),
+            **(sites[0] if len(sites) == 1 else {}),
             **layout,
             **pattern,
             "polarization": array.polarization,
             "max_steer_deg": degrees(array.max_steer),
-            "normal": list(array.normal),
             "roll_deg": degrees(array.roll),
             "visibility": scenario.visibility,
         },
+        **({"sites": sites} if len(sites) > 1 else {}),
+        **({"terminal": _terminal_keys(scenario.terminal)} if scenario.terminal != Terminal() else {}),
         **({"require": required} if required else {}),
         **({"channel": {"name": name}} if (name := own_channel_name(scenario.channel)) else {}),
     }
+
+
+def _terminal_keys(terminal: Terminal) -> dict[str, Any]:
+    keys = asdict(terminal)
+    if terminal.movable_wavelengths is None:
+        return {key: keys[key] for key in ("antennas", "streams", "spacing_wavelengths")}
+    return keys | {"movable_wavelengths": list(terminal.movable_wavelengths)}
+
+
+def with_recipe(content: dict[str, Any], recipe: dict[str, Any]) -> dict[str, Any]:
+    """The described `content` with a `[random]`. A grid of sites is given by the first one."""
+    content = content | {"random": recipe}
+    if "sites" in recipe and "sites" in content:
+        content["array"] = content["array"] | content.pop("sites")[0]
+    return content
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:
@@ -103,11 +125,11 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
     if type(pattern := scenario.array.pattern) is TabulatedPattern:
         write_pattern(folder / PATTERN_FILE, pattern)
         content["array"]["pattern_file"] = PATTERN_FILE
-    if isinstance(drops, PlaneWaves):
-        write_paths(folder / PATHS_FILE, Trace(drops, scenario.array.position, scenario.array.frequency))
+    if drops.recipe is not None and follows_recipe(scenario):
+        content = with_recipe(content, drops.recipe)
+    elif isinstance(drops, PlaneWaves):
+        write_paths(folder / PATHS_FILE, Trace.of(drops, scenario.array))
         content["paths"] = {"file": PATHS_FILE}
-    elif isinstance(drops, PointSources) and follows_recipe(scenario):
-        content["random"] = drops.recipe
     elif drops.ray_count == scenario.users and drops.weights.numel() > _MOST_LISTED_USERS:
         present = drops.present.numpy()
         columns = (present.nonzero()[0], *drops.users.numpy()[present].T, drops.weights.numpy()[present])
@@ -116,7 +138,8 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
         content["users"] = {"file": USERS_FILE}
     else:
         assert isinstance(drops, PointSources)
-        content["drops"] = [_listed(drops, index) for index in range(len(drops))]
+        serving = None if drops.given_serving is None else drops.serving(scenario.array)
+        content["drops"] = [_listed(drops, index, serving) for index in range(len(drops))]
     if keys := slice_keys(scenario):
         content["slice"] = keys
     write_json(folder / SCENARIO_FILE, content, indent=None if "drops" in content else 2)
@@ -125,19 +148,20 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
 def follows_recipe(scenario: Scenario) -> bool:
     """Whether the drops were drawn at random, and have not been changed since."""
     drops = scenario.drops
-    if not isinstance(drops, PointSources) or drops.recipe is None:
+    if drops.recipe is None:
         return False
     drawn = random_drops(Random.model_validate(drops.recipe), scenario.array, scenario.origin)
     tensors = {name: values for name, values in vars(drawn).items() if torch.is_tensor(values)}
     return all(torch.equal(getattr(drops, name), values) for name, values in tensors.items())
 
 
-def _listed(drops: PointSources, index: int) -> dict[str, Any]:
+def _listed(drops: PointSources, index: int, serving: Tensor | None) -> dict[str, Any]:
     users, clusters = drops.users[index, :, 0].isfinite(), drops.clusters[index, :, 0].isfinite()
     return {
         "users_m": drops.users[index, users].tolist(),
         "weights": drops.weights[index, users].tolist(),
         **({} if drops.given_roles is None else {"roles": [ROLES[code] for code in drops.roles[index, users]]}),
+        **({} if serving is None else {"serving": serving[index, users].tolist()}),
         "clusters_m": drops.clusters[index, clusters].tolist(),
         "rcs_m2": drops.cross_sections[index, clusters].tolist(),
         "phases_rad": drops.phases[index, clusters][:, users].tolist(),

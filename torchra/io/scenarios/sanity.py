@@ -9,6 +9,8 @@ from torch import Tensor
 from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import check_size
 from torchra.io.scenarios.placeholder import MissingChannel
+from torchra.io.scenarios.sites import check_sites
+from torchra.io.scenarios.terminals import check_terminal
 from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.roles import has_role
 from torchra.model.scenario import Scenario
@@ -28,6 +30,10 @@ _FEW_PLACES_FACTOR = 5
 def check_scenario(scenario: Scenario, source: str) -> None:
     """Refuses drops that have no meaning, and warns of what suggests a wrong unit. `source` holds the drops."""
     drops = scenario.drops
+    _check_size(scenario)
+    _check_random_paths(scenario)
+    check_sites(scenario, source)
+    check_terminal(scenario, source)
     require(
         scenario.array.polarization == "matched" or not isinstance(drops, PlaneWaves) or drops.gain_h is not None,
         f'{source}: polarization = "vertical" needs the paths of both transmit polarizations, and gain_h is missing; '
@@ -40,6 +46,30 @@ def check_scenario(scenario: Scenario, source: str) -> None:
     _warn_of_crowded_users(scenario, source)
     if not isinstance(scenario.channel, MissingChannel):
         _check_snr(scenario)
+
+
+def _check_size(scenario: Scenario) -> None:
+    drops, array = scenario.drops, scenario.array
+    sizes = {"drops": len(drops), "users": scenario.users, "elements": array.elements, "sites": array.site_count}
+    sizes |= {"subcarriers": scenario.band.subcarriers, "antennas": scenario.terminal.antennas}
+    if isinstance(drops, PlaneWaves):
+        check_size(scenario.origin, paths=drops.gain.shape[-1], **sizes)
+    else:
+        check_size(scenario.origin, clusters=drops.ray_count - scenario.users, **sizes)
+
+
+def _check_random_paths(scenario: Scenario) -> None:
+    drops = scenario.drops
+    if not isinstance(drops, PlaneWaves) or drops.recipe is None:
+        return
+    require(
+        scenario.array.polarization == "matched",
+        f'{scenario.origin}: random paths have no polarization; remove polarization = "vertical"',
+    )
+    require(
+        not scenario.band.axis or drops.delay is not None,
+        f"{scenario.origin}: a band needs the random paths' delays; set random.delay_spread_ns",
+    )
 
 
 def _check_roles(scenario: Scenario) -> None:
@@ -103,17 +133,10 @@ def _check_band(scenario: Scenario, source: str) -> None:
         band.width < 2 * array.frequency,
         f"{scenario.origin}: radio.bandwidth_mhz = {band.width / 1e6:g} reaches below 0 Hz; the unit is MHz",
     )
-    if not band.axis:
-        return
     require(
-        not isinstance(drops, PlaneWaves) or drops.delay is not None,
+        not band.axis or not isinstance(drops, PlaneWaves) or drops.delay is not None,
         f"{source}: a band needs the paths' delays, and delay_s is missing; import the trace again, or add that array",
     )
-    sizes = {"drops": len(drops), "users": scenario.users, "elements": array.elements, "subcarriers": band.subcarriers}
-    if isinstance(drops, PlaneWaves):
-        check_size(scenario.origin, paths=drops.gain.shape[2], **sizes)
-    else:
-        check_size(scenario.origin, clusters=drops.ray_count - scenario.users, **sizes)
 
 
 def _check_drops(chunk: Scenario, source: str) -> None:
@@ -131,8 +154,16 @@ def _check_drops(chunk: Scenario, source: str) -> None:
         f"is on top of the array, inside the sphere that it sweeps; move it over {reach:.3g} m from the centre, and "
         "check that positions are in metres"
     )
-    refuse((drops.users - array.centre).norm(dim=-1) <= reach, f"user {{}} {on_array}")
+    terminal = chunk.terminal
+    corner = math.hypot(*terminal.movable_wavelengths or (0, 0)) / 2
+    terminal_reach = max(corner, float(terminal.layout[-1, 0])) * array.wavelength
+    refuse(_distances(drops.users, array.site_centres) <= reach + terminal_reach, f"user {{}} {on_array}")
     if isinstance(drops, PointSources):
-        refuse((drops.clusters - array.centre).norm(dim=-1) <= reach, f"cluster {{}} {on_array}")
-        apart = torch.linalg.vector_norm(drops.clusters.unsqueeze(2) - drops.users.unsqueeze(1), dim=-1)
+        refuse(_distances(drops.clusters, array.site_centres) <= reach, f"cluster {{}} {on_array}")
+        apart = _distances(drops.clusters, drops.users) - terminal_reach
         refuse(apart < 1e-3, "cluster {} is on top of user {}; move them apart")
+
+
+def _distances(first: Tensor, second: Tensor) -> Tensor:
+    """(D, P, Q) between the points `first` (D, P, 3) and `second` `([D,] Q, 3)`."""
+    return torch.linalg.vector_norm(first.unsqueeze(-2) - second.unsqueeze(-3), dim=-1)

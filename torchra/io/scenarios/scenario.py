@@ -10,22 +10,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchra.errors import InputError, require
 from torchra.io.limits import MAX_SCENARIO_BYTES, check_size
 from torchra.io.patterns.load import load_pattern
 from torchra.io.scenarios import schema
 from torchra.io.scenarios.layout import check_layout, layout_fields
 from torchra.io.scenarios.paths import Trace, read_paths
-from torchra.io.scenarios.point_sources import listed_drops, random_drops
+from torchra.io.scenarios.point_sources import listed_drops
+from torchra.io.scenarios.random_drops import random_drops
 from torchra.io.scenarios.sanity import check_scenario
+from torchra.io.scenarios.sites import require_traced_position, with_sites
 from torchra.io.scenarios.slices import as_slice
+from torchra.io.scenarios.terminals import make_terminal
 from torchra.io.scenarios.users_table import read_users
 from torchra.io.text import read_text
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.pattern_check import checked_pattern
-from torchra.model.antennas.patterns import CosinePattern, Pattern, tr38901
+from torchra.model.antennas.patterns import NAMED_PATTERNS, CosinePattern, Pattern
 from torchra.model.beamforming.limits import PowerLimits
 from torchra.model.beamforming.links import Downlink, Link, Uplink
 from torchra.model.channels.band import Band
@@ -38,10 +39,15 @@ from torchra.model.units import watts
 _REPLACES = {
     "positions_wavelengths": ("shape", "spacing_wavelengths"),
     "shape": ("positions_wavelengths",),
+    "users": ("users_per_site",),
+    "users_per_site": ("users",),
+    "paths": ("clusters", "rcs_m2"),
+    "sites": ("radius_m", "sector_deg"),
     "pattern_file": ("pattern", "directivity"),
     "pattern": ("pattern_file", "pattern_boresight", "pattern_up", "pattern_clockwise", "pattern_peak_dbi"),
 }
-_WITHOUT_DROPS = {"radio", "array", "require"}
+_CHOICES = ("pattern", "polarization", "link", "power_limit", "cooperation", "bearings", "angles")
+_WITHOUT_DROPS = {"radio", "array", "sites", "sites_file", "terminal", "require"}
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
@@ -98,15 +104,21 @@ def build_scenario(
         "give it with channel= in Python, or with --channel",
     )
     if trace is not None or listed is not None:
-        require(document.model_fields_set <= _WITHOUT_DROPS, f"{origin}: only radio, array and require keys can be set")
+        require(
+            document.model_fields_set <= _WITHOUT_DROPS,
+            f"{origin}: only radio, array, terminal and require keys can be set",
+        )
     if trace is not None:
-        count, users, paths = trace.drops.gain.shape
+        count, *_, users, paths = trace.drops.gain.shape
         check_size(origin, drops=count, users=users, elements=elements, paths=paths)
     elif document.paths is not None:
         drops_origin = str(_beside(folder, document.paths.file))
         trace = read_paths(Path(drops_origin), elements)
     array = _array(document, trace, pattern, origin, folder)
     check_layout(array, origin)
+    table = None if document.sites_file is None else _beside(folder, document.sites_file.file)
+    array = with_sites(array, document, () if trace is None else trace.positions, table, origin)
+    elements = array.elements
     drops: Drops
     if trace is not None:
         drops = trace.drops
@@ -123,8 +135,19 @@ def build_scenario(
     power, noise = watts(document.radio.power_dbm), watts(document.radio.noise_dbm)
     band = Band((document.radio.bandwidth_mhz or 0) * 1e6, document.radio.subcarriers or 1)
     link = _link(document.radio, array)
-    scenario = Scenario(array, drops, power, noise, document.array.visibility, origin=origin, link=link, band=band)
-    scenario = replace(scenario, requirements=_requirements(document.require))
+    scenario = Scenario(
+        array,
+        drops,
+        power,
+        noise,
+        _visibility(document),
+        origin=origin,
+        link=link,
+        band=band,
+        requirements=_requirements(document.require),
+        terminal=make_terminal(document.terminal, origin),
+        cooperation=document.radio.cooperation,
+    )
     scenario = scenario if document.slice is None else as_slice(scenario, document.slice)
     scenario = scenario if channel is None else replace(scenario, channel=as_channel_model(channel))
     check_scenario(scenario, drops_origin)
@@ -134,8 +157,14 @@ def build_scenario(
 def _link(radio: schema.Radio, array: PlanarArray) -> Link:
     if radio.link == "uplink":
         return Uplink(power_control=radio.power_control)
-    groups = array.elements if radio.power_limit == "element" else 1
-    return Downlink(limits=PowerLimits(groups, share=1 / groups))
+    groups = array.elements if radio.power_limit == "element" else array.site_count
+    return Downlink(limits=PowerLimits(groups, share=array.site_count / groups))
+
+
+def _visibility(document: schema.Document) -> bool:
+    """Random paths do not lead to where their user stands, so by default that place need not be in front."""
+    has_random_paths = document.random is not None and document.random.paths is not None
+    return document.array.visibility and ("visibility" in document.array.model_fields_set or not has_random_paths)
 
 
 def _requirements(keys: schema.Require) -> Requirements:
@@ -191,7 +220,7 @@ def _tidy_keys(table: Any, origin: str) -> Any:
     for key, value in table.items():
         name = re.sub(r"[\s()\[\]_-]+", "_", str(key).lower()).strip("_")
         require(name not in tidy, f"{origin}: the key '{key}' appears twice, in different spellings; keep one")
-        is_choice = name in ("pattern", "polarization", "link", "power_limit") and isinstance(value, str)
+        is_choice = name in _CHOICES and isinstance(value, str)
         tidy[name] = value.strip().lower() if is_choice else _tidy_keys(value, origin)
     return tidy
 
@@ -208,9 +237,9 @@ def _overridden(content: Any, overrides: Mapping[str, Any], origin: str) -> Any:
         )
         if name == "pattern" and value != "cosine" and "array.directivity" not in overrides:
             table.pop("directivity", None)
-        # A layout or a pattern that is set replaces the file's, in whichever form that was given.
+        # A value that is set replaces the file's, in whichever form that was given.
         for replaced in _REPLACES.get(name, ()):
-            if f"array.{replaced}" not in overrides:
+            if f"{section}.{replaced}" not in overrides:
                 table.pop(replaced, None)
         table[name] = plain(value)
     return content
@@ -234,12 +263,9 @@ def _array(
             f"{origin}: radio.frequency_ghz = {frequency / 1e9:g}, but the paths were traced at "
             f"{trace.frequency / 1e9:g} GHz; remove the key, or trace again",
         )
-        require(
-            "position_m" not in keys.model_fields_set or np.allclose(position, trace.position, rtol=1e-6, atol=1e-4),
-            f"{origin}: array.position_m = {list(position)}, but the paths were traced from {list(trace.position)}; "
-            "remove the key, or trace again",
-        )
-        frequency, position = trace.frequency, trace.position
+        if "position_m" in keys.model_fields_set and len(trace.positions) == 1:
+            require_traced_position(position, trace.positions[0], f"{origin}: array.position_m")
+        frequency, position = trace.frequency, trace.positions[0]
     if pattern is not None:
         pattern = checked_pattern(pattern)
     elif keys.pattern_file is not None:
@@ -257,7 +283,7 @@ def _array(
             f'{origin}: array.pattern = "custom" stands for a Python function, which a file cannot hold; '
             "load it from Python with pattern=your_function",
         )
-        pattern = tr38901 if keys.pattern == "tr38901" else CosinePattern(keys.directivity)
+        pattern = NAMED_PATTERNS.get(keys.pattern) or CosinePattern(keys.directivity)
     return PlanarArray(
         frequency=frequency,
         position=position,

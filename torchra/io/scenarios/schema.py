@@ -3,13 +3,24 @@
 import reprlib
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from torchra.errors import InputError, suggestion
-from torchra.io.limits import MAX_DROPS, MAX_PANELS, MAX_SUBCARRIERS
+from torchra.io.limits import MAX_DROPS, MAX_PANELS, MAX_PATHS, MAX_SITES, MAX_SUBCARRIERS, MAX_TERMINAL_ANTENNAS
 from torchra.model.roles import Role
 
 MAX_COORDINATE_M = 1e9
+# `[sites]` with a file is checked under this name, which no key of a file can have.
+_SITES_FILE = "sites "
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -28,16 +39,24 @@ def _rows(value: Any) -> Any:
     return [value] if flat else value
 
 
+def _has_a_direction(value: tuple[float, float, float]) -> tuple[float, float, float]:
+    if max(map(abs, value)) < 1e-9:
+        raise ValueError("the normal needs a direction, such as [0, 1, 0]")
+    return value
+
+
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
 Count = Annotated[int, BeforeValidator(_not_a_flag)]
 Coordinate = Annotated[Number, Field(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
 Point = tuple[Coordinate, Coordinate, Coordinate]
+Normal = Annotated[Point, AfterValidator(_has_a_direction)]
 Points = Annotated[list[Point], BeforeValidator(_rows)]
 Amounts = Annotated[list[Annotated[Number, Field(ge=0, le=1e12)]] | None, BeforeValidator(_listed)]
 Offset = Annotated[Number, Field(ge=-1e6, le=1e6)]
 LocalPoint = tuple[Offset, Offset, Offset]
 Side = Annotated[Number, Field(ge=0, le=1e6)]
 Downtilt = Annotated[Number, Field(ge=-90, le=90)]
+FileName = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
 Level = Annotated[Number, Field(ge=-250, le=150)]
 
 
@@ -52,6 +71,7 @@ class Radio(Section):
     link: Literal["downlink", "uplink"] = "downlink"
     power_control: bool = True
     power_limit: Literal["site", "element"] = "site"
+    cooperation: Literal["cells", "joint"] = "cells"
     bandwidth_mhz: Number | None = Field(None, gt=0)
     subcarriers: Count | None = Field(None, ge=1, le=MAX_SUBCARRIERS)
 
@@ -81,7 +101,7 @@ class Array(Section):
     position_m: Point = (0, 0, 50)
     shape: tuple[Annotated[Count, Field(ge=1)], Annotated[Count, Field(ge=1)]] = (3, 3)
     spacing_wavelengths: Number = Field(0.5, gt=0, le=1e4)
-    pattern: Literal["cosine", "tr38901", "custom"] = "cosine"
+    pattern: Literal["cosine", "tr38901", "isotropic", "custom"] = "cosine"
     pattern_file: str | None = Field(None, min_length=1, pattern=r"^[^\x00]*$")
     pattern_boresight: str | None = None
     pattern_up: str | None = None
@@ -90,7 +110,7 @@ class Array(Section):
     directivity: Number = Field(4, ge=0, le=1e6)
     polarization: Literal["matched", "vertical"] = "matched"
     max_steer_deg: Number = Field(45, ge=0, le=90)
-    normal: Point = (0, 1, 0)
+    normal: Normal = (0, 1, 0)
     roll_deg: Number = Field(0, ge=-3600, le=3600)
     visibility: bool = True
     positions_wavelengths: Annotated[list[LocalPoint] | None, BeforeValidator(_rows)] = Field(None, min_length=1)
@@ -115,13 +135,6 @@ class Array(Section):
             raise ValueError(f"the least downtilt comes first; write [{value[1]:g}, {value[0]:g}]")
         return value
 
-    @field_validator("normal")
-    @classmethod
-    def _has_a_direction(cls, value: Point) -> Point:
-        if max(map(abs, value)) < 1e-9:
-            raise ValueError("the normal needs a direction, such as [0, 1, 0]")
-        return value
-
     @model_validator(mode="after")
     def _keys_are_used(self) -> Self:
         given = self.model_fields_set
@@ -140,10 +153,37 @@ class Array(Section):
         return self
 
 
+class Site(Section):
+    position_m: Point | None = None
+    normal: Normal | None = None
+
+
+class SitesFile(Section):
+    file: FileName
+    bearings: Literal["compass", "3gpp"] | None = None
+
+
+class Terminal(Section):
+    antennas: Count = Field(1, ge=1, le=MAX_TERMINAL_ANTENNAS)
+    streams: Count | None = Field(None, ge=1)
+    spacing_wavelengths: Number = Field(0.5, ge=1e-3, le=1e4)
+    movable_wavelengths: tuple[Side, Side] | None = None
+    min_spacing_wavelengths: Number = Field(0.5, ge=1e-3, le=1e4)
+
+    @model_validator(mode="after")
+    def _keys_are_used(self) -> Self:
+        if (self.streams or 0) > self.antennas:
+            raise ValueError(f"{self.antennas} antennas cannot tell {self.streams} streams apart; use fewer streams")
+        if self.movable_wavelengths is None and "min_spacing_wavelengths" in self.model_fields_set:
+            raise ValueError("min_spacing_wavelengths needs movable_wavelengths; add that, or remove it")
+        return self
+
+
 class Drop(Section):
     users_m: Points = Field(min_length=1)
     weights: Amounts = None
     roles: Annotated[list[Role] | None, BeforeValidator(_listed)] = None
+    serving: Annotated[list[Annotated[Count, Field(ge=0, lt=MAX_SITES)]] | None, BeforeValidator(_listed)] = None
     clusters_m: Points = []
     rcs_m2: Amounts = None
     phases_rad: list[list[Annotated[Number, Field(ge=-1e9, le=1e9)]]] | None = None
@@ -153,8 +193,9 @@ class Drop(Section):
         users, clusters = len(self.users_m), len(self.clusters_m)
         if self.weights is not None and len(self.weights) != users:
             raise ValueError(f"weights has {len(self.weights)} values for {users} users; give one for each")
-        if self.roles is not None and len(self.roles) != users:
-            raise ValueError(f"roles has {len(self.roles)} values for {users} points of users_m; give one for each")
+        for key, values in {"roles": self.roles, "serving": self.serving}.items():
+            if values is not None and len(values) != users:
+                raise ValueError(f"{key} has {len(values)} values for {users} points of users_m; give one for each")
         if self.rcs_m2 is not None and len(self.rcs_m2) != clusters:
             raise ValueError(f"rcs_m2 has {len(self.rcs_m2)} values for {clusters} clusters; give one for each")
         if self.phases_rad is not None and [len(row) for row in self.phases_rad] != [users] * clusters:
@@ -174,6 +215,42 @@ class Random(Section):
     rcs_m2: Number = Field(10, ge=0, le=1e12)
     seed: Count = Field(0, ge=0)
     sector_deg: Number = Field(180, gt=0, le=360)
+    sites: Count | None = Field(None, ge=1, le=MAX_SITES)
+    site_spacing_m: Coordinate = Field(200, gt=0)
+    users_per_site: Count | None = Field(None, ge=1)
+    paths: Count | None = Field(None, ge=1, le=MAX_PATHS)
+    rician_factor: Number | None = Field(None, ge=0, le=1e12)
+    path_loss_db: Number | None = Field(None, ge=-50, le=250)
+    path_loss_exponent: Number = Field(2, ge=0, le=10)
+    angles: Literal["uniform", "hemisphere", "sphere"] = "uniform"
+    delay_spread_ns: Number | None = Field(None, ge=0, le=1e6)
+
+    def _unused_keys(self) -> dict[str, str]:
+        """The keys that have no effect beside the others, each with the cure."""
+        of_paths = ("rician_factor", "path_loss_db", "path_loss_exponent", "angles", "delay_spread_ns")
+        unused = dict.fromkeys(of_paths, "describes random paths; set paths too")
+        if self.paths is not None:
+            unused = dict.fromkeys(("clusters", "rcs_m2"), "describes clusters, whose place paths takes; remove it")
+        if self.sites is None:
+            unused["site_spacing_m"] = "describes a grid of sites; set sites too"
+        else:
+            unused |= dict.fromkeys(
+                ("radius_m", "sector_deg"), "has no use, as users fill the sites' hexagons; remove it"
+            )
+        if self.users_per_site is not None:
+            unused["users"] = "counts the users of all sites; give that or users_per_site"
+        return unused
+
+    @model_validator(mode="after")
+    def _keys_are_used(self) -> Self:
+        for key, cure in self._unused_keys().items():
+            if key in self.model_fields_set:
+                raise ValueError(f"{key} {cure}")
+        return self
+
+    def recipe(self) -> dict[str, Any]:
+        """The keys that have an effect, with their defaults."""
+        return self.model_dump(exclude=set(self._unused_keys()), exclude_none=True)
 
 
 class Require(Section):
@@ -183,7 +260,7 @@ class Require(Section):
 
 
 class File(Section):
-    file: str = Field(min_length=1, pattern=r"^[^\x00]*$")
+    file: FileName
 
 
 class Slice(Section):
@@ -199,6 +276,9 @@ class OwnChannel(Section):
 class Document(Section):
     radio: Radio = Radio()
     array: Array = Array()
+    sites: Annotated[list[Site] | None, BeforeValidator(_listed)] = Field(None, min_length=1, max_length=MAX_SITES)
+    sites_file: SitesFile | None = Field(None, alias=_SITES_FILE)
+    terminal: Terminal = Terminal()
     require: Require = Require()
     drops: Annotated[list[Drop] | None, BeforeValidator(_listed)] = Field(None, min_length=1)
     random: Random | None = None
@@ -207,11 +287,21 @@ class Document(Section):
     slice: Slice | None = None
     channel: OwnChannel | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _sites_from_a_file(cls, content: Any) -> Any:
+        sites = content.get("sites") if isinstance(content, dict) else None
+        if isinstance(sites, dict) and sites.keys() & SitesFile.model_fields:
+            return {**content, "sites": None, _SITES_FILE: sites}
+        return content
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         given = [name for name in ("drops", "random", "users", "paths") if getattr(self, name) is not None]
         if len(given) > 1:
             raise ValueError(f"{' and '.join(given)} are each a source of drops; keep one")
+        if self.random and self.random.sites and (self.sites or self.sites_file):
+            raise ValueError("random.sites lays out a grid of sites, but sites are also given; keep one")
         if self.slice is not None and given in ([], ["random"]):
             raise ValueError("[slice] describes drops that are listed or read from a file, not random ones; remove it")
         return self
@@ -220,6 +310,8 @@ class Document(Section):
 SECTIONS: dict[str, type[Section]] = {
     "radio": Radio,
     "array": Array,
+    "sites": Site,
+    "terminal": Terminal,
     "require": Require,
     "drops": Drop,
     "random": Random,
@@ -245,6 +337,7 @@ def _describe(fault: Any) -> str:
     if kind == "missing" and isinstance(place[-1], int):
         place, kind = place[:-1], "too_long"
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
+    key = key.replace(_SITES_FILE, "sites")
     if kind == "extra_forbidden":
         return f"unknown key '{key}'; {_cure_for_key(place)}"
     if kind == "missing":
@@ -264,6 +357,8 @@ def _describe(fault: Any) -> str:
 
 def _cure_for_key(place: tuple[Any, ...]) -> str:
     name = str(place[-1])
+    if place[0] == _SITES_FILE:
+        return suggestion(name, SitesFile.model_fields)
     homes = [section for section, model in SECTIONS.items() if name in model.model_fields]
     if homes:
         return f"move it under [{homes[0]}]"

@@ -43,6 +43,7 @@ def as_slice(scenario: Scenario, keys: Slice) -> Scenario:
             _padded(drops.clusters, 1, clusters, math.nan),
             _padded(drops.cross_sections, 1, clusters),
             _padded(_padded(drops.phases, 1, clusters), 2, users),
+            given_serving=None if drops.given_serving is None else _padded(drops.given_serving, 1, users, -1),
         ).with_roles(_padded(drops.roles, 1, users))
     return replace(scenario, drops=drops, first_drop=keys.first_drop)
 
