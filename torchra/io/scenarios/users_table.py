@@ -1,12 +1,8 @@
 """Users from a CSV file, as spreadsheets and people write one."""
 
-import csv
-import io
-import itertools
 import sys
 import warnings
 from array import array as packed
-from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -18,14 +14,14 @@ from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import MAX_TABLE_BYTES, check_size
 from torchra.io.scenarios.role_names import names_a_role, role_code
 from torchra.io.scenarios.schema import MAX_COORDINATE_M
-from torchra.io.scenarios.table_header import find_columns, find_header, is_insite, time_columns
+from torchra.io.scenarios.table_header import find_columns, find_header, time_columns
 from torchra.io.scenarios.table_numbers import NumberReader
+from torchra.io.scenarios.table_rows import aligned_rows, split_rows
 from torchra.io.text import read_text
 from torchra.model.channels.propagation import PointSources
 from torchra.model.roles import ROLES
 
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "mean", "average"}
-_Rows = Iterator[tuple[int, list[str]]]
 
 
 def read_users(path: Path, elements: int) -> PointSources:
@@ -41,7 +37,7 @@ def read_users(path: Path, elements: int) -> PointSources:
     first_times: dict[tuple[int, str], str] = {}
     merged: set[int] = set()
     role_cells: list[tuple[int, int, str]] = []
-    for line, cells in _aligned(_rows(text, delimiter, header_line, header, path), header, delimiter, path):
+    for line, cells in aligned_rows(split_rows(text, delimiter, header_line, header, path), header, delimiter, path):
         where = f"{path}: line {line}"
         if not _TOTALS.isdisjoint(cell.strip(" :").casefold() for cell in cells):
             raise InputError(f"{where} is a total or a mean, not a user; remove it")
@@ -96,57 +92,6 @@ def _roles(cells: list[tuple[int, int, str]], count: int, path: Path) -> np.ndar
     for row, line, text in cells:
         codes[row] = role_code(text, f"{path}: line {line}")
     return codes
-
-
-def _rows(text: str, delimiter: str, header_line: int, header: list[str], path: Path) -> _Rows:
-    """The line number and cells of each row that holds a user."""
-    lines = itertools.islice(io.StringIO(text), header_line, None)
-    if delimiter == " ":
-        lines = (" ".join(line.split()) for line in lines)  # type: ignore[assignment]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
-    try:
-        for cells in reader:
-            if "".join(cells).strip() and cells != header and not _is_comment(cells):
-                yield header_line + reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"{path}: line {header_line + reader.line_num}: {error}; check its quotes") from None
-
-
-def _aligned(rows: _Rows, header: list[str], delimiter: str, path: Path) -> _Rows:
-    """The rows with each cell at the place of its name in the header."""
-    width = _width(header)
-    insite = is_insite(header, delimiter)
-    first_width = 0
-    for line, cells in rows:
-        if insite:
-            # The names are matched to the cells by counting, so a short row would move every value.
-            if not first_width:
-                first_width = _width(cells)
-                require(
-                    first_width != width or not cells[0].strip().isdecimal(),
-                    f"{path}: line {line}: '{cells[0]}' may be x or the number of the point; "
-                    "give every column a name, without < and >",
-                )
-            require(
-                _width(cells) == first_width,
-                f"{path}: line {line} has {_width(cells)} cells, but the first row has {first_width}; complete it",
-            )
-            if first_width == width + 1 and cells[0].strip().isdecimal():
-                cells = cells[1:]
-        if _width(cells) > width:
-            commas = ", and with decimal commas separate the cells by semicolons" if delimiter == "," else ""
-            raise InputError(f"{path}: line {line} has more cells than the header's {width}; name every column{commas}")
-        yield line, cells + [""] * (width - len(cells))
-
-
-def _width(cells: list[str]) -> int:
-    """The number of cells up to the last one that is not empty."""
-    return next((count for count in range(len(cells), 0, -1) if cells[count - 1].strip()), 0)
-
-
-def _is_comment(cells: list[str]) -> bool:
-    """A remark, or the fence that ends a table copied from Markdown."""
-    return cells[0].lstrip().startswith(("#", "```")) and not "".join(cells[1:]).strip()
 
 
 def _label(cell: str) -> str:
