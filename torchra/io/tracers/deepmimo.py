@@ -2,14 +2,14 @@
 
 import math
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchra.errors import InputError, InputWarning, require
+from torchra.errors import InputError, require
+from torchra.io.tracers.caller import warn_caller
 from torchra.io.tracers.line_of_sight import (
     CARRIER_TWICE,
     FLOAT32_ROUNDING,
@@ -134,11 +134,9 @@ def from_deepmimo(
         check_indirect_paths(links_of(receivers, strongest, convention.rounding), _ORIGIN, cure)
     _check_polar_range(polar_deg[gain != 0], convention.elevation)
     if any(antennas_db):
-        warnings.warn(
+        warn_caller(
             f"{_ORIGIN}: its tx_gain_db = {antennas_db[0]:g} and rx_gain_db = {antennas_db[1]:g} are not used, since "
-            "torchra adds the array's own pattern; to count the users' gain, lower radio.noise_dbm by it",
-            InputWarning,
-            stacklevel=2,
+            "torchra adds the array's own pattern; to count the users' gain, lower radio.noise_dbm by it"
         )
     # Delays that are missing, or all 0, would give a flat band in silence.
     if not (np.isfinite(delay[gain != 0]).all() and delay[gain != 0].any()):
@@ -204,12 +202,10 @@ def _warn_of_lost_paths(dataset: Any, power_db: np.ndarray) -> None:
     limit = min(loaded, _MOST_PATHS)
     full = np.isfinite(power_db).sum(1) == limit
     if full.any():
-        warnings.warn(
+        warn_caller(
             f"{_ORIGIN}: {full.sum()} of {len(full)} receivers have the limit of {limit} paths. DeepMIMO keeps the "
             f"first {_MOST_PATHS} paths of a Sionna trace and not the strongest, so strong ones may be missing; import "
-            "the trace with from_sionna, or trace fewer paths",
-            InputWarning,
-            stacklevel=3,
+            "the trace with from_sionna, or trace fewer paths"
         )
 
 
@@ -224,11 +220,9 @@ def _warn_of_antennas_as_users(parameters: Any, positions: np.ndarray) -> None:
     array_distances = np.linalg.norm(offsets - offsets[0], axis=1)
     user_distances = np.linalg.norm(positions[:antennas] - positions[0], axis=1)
     if not raw.get("synthetic_array") or np.allclose(user_distances, array_distances, rtol=0.05):
-        warnings.warn(
+        warn_caller(
             f"{_ORIGIN}: DeepMIMO has turned the {antennas} antennas of a Sionna receiver into {antennas} users; "
-            "trace with one antenna for each receiver, or with synthetic_array=True",
-            InputWarning,
-            stacklevel=3,
+            "trace with one antenna for each receiver, or with synthetic_array=True"
         )
 
 
@@ -259,11 +253,9 @@ def _lacks_carrier(links: Links) -> bool:
     """Lets the lines of sight decide. If they fit neither answer, the check that follows says so."""
     has, lacks = has_phase(links, FREE_SPACE), has_phase(links, NO_CARRIER)
     if has and lacks:
-        warnings.warn(
+        warn_caller(
             f"{_ORIGIN}: no line of sight shows whether its phases hold the carrier term -360 f delay, and they are "
-            "taken to hold it; pass add_carrier_phase=False to confirm that, or True to add the term",
-            InputWarning,
-            stacklevel=3,
+            "taken to hold it; pass add_carrier_phase=False to confirm that, or True to add the term"
         )
     return lacks and not has
 

@@ -1,13 +1,13 @@
 """Checks a trace against free space, which fixes the direction, delay, gain and phase of every line of sight."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchra.errors import InputWarning, require
+from torchra.errors import require
+from torchra.io.tracers.caller import warn_caller
 from torchra.io.tracers.receivers import Receivers
 from torchra.model.antennas.array import SPEED_OF_LIGHT
 
@@ -126,7 +126,7 @@ def check_lines_of_sight(
     if isotropic:
         faults += [*_gain_faults(links, cures, copolarized), *_phase_faults(links, cures)]
     for fault in faults:
-        warnings.warn(f"{origin}: {fault}", InputWarning, stacklevel=3)
+        warn_caller(f"{origin}: {fault}")
 
 
 def check_indirect_paths(strongest: Links, origin: str, cure: str) -> None:
@@ -134,7 +134,7 @@ def check_indirect_paths(strongest: Links, origin: str, cure: str) -> None:
     high = strongest.excess_db > _INDIRECT_DB
     if _common(high):
         fault = f"{high.sum()} of {len(high)} receivers have a path up to {strongest.excess_db.max():.1f} dB"
-        warnings.warn(f"{origin}: {fault} above free space; {cure}", InputWarning, stacklevel=3)
+        warn_caller(f"{origin}: {fault} above free space; {cure}")
 
 
 def look_direct(links: Links) -> np.ndarray:

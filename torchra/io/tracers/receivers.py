@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
@@ -10,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchra.errors import InputWarning, require
+from torchra.errors import require
 from torchra.io.limits import check_size
 from torchra.io.scenarios.paths import LONGEST_DELAY_S, make_trace, write_paths
 from torchra.io.scenarios.scenario import build_scenario
+from torchra.io.tracers.caller import warn_caller
 from torchra.model.scenario import Scenario
 
 Groups = int | Sequence[Sequence[int]]
@@ -91,11 +91,9 @@ def to_scenario(
     scenario = build_scenario({}, origin, Path(), overrides, None, trace)
     power_dbm = 10 * math.log10(scenario.power) + 30
     if receivers.power_dbm is not None and abs(receivers.power_dbm - power_dbm) > _SAME_POWER_DB:
-        warnings.warn(
+        warn_caller(
             f"{origin}: the trace's transmit power of {receivers.power_dbm:g} dBm is not used, and the array sends "
-            f'{power_dbm:g} dBm; to use it, pass overrides={{"radio.power_dbm": {receivers.power_dbm:g}}}',
-            InputWarning,
-            stacklevel=3,
+            f'{power_dbm:g} dBm; to use it, pass overrides={{"radio.power_dbm": {receivers.power_dbm:g}}}'
         )
     if save_as is not None:
         path = Path(save_as)
