@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
-from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchra.errors import require
@@ -19,8 +18,8 @@ from torchra.model.antennas.patterns import is_cosine, tr38901
 from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.channels.ray_channel import RayChannel
 from torchra.model.scenario import Scenario
-from torchra.model.solution import SERVED_RATE, WSR_LABEL, Solution
-from torchra.report.curves import FEASIBLE_SHARE, OBJECTIVE, Curves
+from torchra.model.solution import SERVED_RATE, Solution
+from torchra.report.curves import Curves
 from torchra.report.hardware_picture import (
     bearing_and_downtilt,
     draw_layout,
@@ -28,7 +27,8 @@ from torchra.report.hardware_picture import (
     draw_pattern,
     panel_colour,
 )
-from torchra.report.plots import COLOURS, Series, annotate, draw_series, literal, new_figure, tidy
+from torchra.report.plots import COLOURS, annotate, literal, new_figure, tidy
+from torchra.report.rates_picture import draw_all_drops, draw_rates
 from torchra.report.roles_picture import draw_beam_patterns, draw_listeners, has_beam_pattern, role_keys
 
 _ARRAY, _USER, _SCATTER = COLOURS[0], COLOURS[1], "#999999"
@@ -69,8 +69,8 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
     if has_beams:
         beam_grid = grid[:, -1].subgridspec(2, 1)
         draw_beam_patterns(figure.add_subplot(beam_grid[0]), figure.add_subplot(beam_grid[1]), shown, drop)
-    _draw_rates(bars, shown, drop)
-    _draw_all_drops(history, solution, curves)
+    draw_rates(bars, shown, drop)
+    draw_all_drops(history, solution, curves)
     run = ", ".join(filter(None, (name, solution.settings["method"], solution.settings["scheme"])))
     headline = f"{_mean_objective(solution)} ({run})"
     figure.suptitle(literal(f"{headline}, interrupted" if solution.interrupted else headline), fontsize=14)
@@ -100,27 +100,6 @@ def _mean_objective(solution: Solution) -> str:
         return "No drop meets the requirements"
     mean = f"{solution.objective_label}: {solution.objective[feasible].mean():.4g} on average"
     return mean if feasible.all() else f"{mean} in the {feasible.sum():,} of {len(feasible):,} drops that are feasible"
-
-
-def _draw_all_drops(axes: Axes, solution: Solution, curves: Curves | None) -> None:
-    drops = f"{len(solution):,} drops" if len(solution) > 1 else "1 drop"
-    label = solution.objective_label
-    if curves is None:
-        if solution.feasible.any():
-            axes.ecdf(solution.objective[solution.feasible].numpy(), color=_USER)
-        tidy(axes, label, "Share of drops below", f"All {drops}" if solution.feasible.all() else "The feasible drops")
-        return
-    iterations, _, means = curves.merged()
-    curve = Series("", iterations, means[:, OBJECTIVE], colour=1)
-    has_misses = (means[:, FEASIBLE_SHARE] < 1).any()
-    title = f"Convergence, mean of {'the feasible ones of ' if has_misses else ''}{drops}"
-    draw_series(axes, [curve], "Iteration", label, title, legend=False)
-    if has_misses:
-        shares = axes.twinx()
-        shares.plot(iterations, 100 * means[:, FEASIBLE_SHARE], color=_SCATTER, linestyle=":")
-        shares.set(ylim=(-3, 103), ylabel="Feasible drops (%), dotted")
-        shares.spines["top"].set_visible(False)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def _draw_users(axes: Axes, points: np.ndarray, solution: Solution) -> None:
@@ -191,20 +170,3 @@ def _draw_view(axes: Axes, drop: Scenario, solution: Solution, number: int) -> N
     axes.margins(0.07)
     title = f"Drop {number} as the array sees it; shaded: the {cap:.3g}° steering range"
     tidy(axes, "Degrees to the array's right", "Degrees to the array's up", title)
-
-
-def _draw_rates(axes: Axes, solution: Solution, number: int) -> None:
-    users = solution.present[0].nonzero()[:, 0].numpy()
-    bars = axes.bar(users, solution.rates[0].numpy()[users], color=_USER)
-    if len(users) <= _MOST_LABELS:
-        axes.bar_label(bars, fmt="%.1f", fontsize=9 if len(users) <= 12 else 7)
-        axes.set_xticks(users)
-    axes.margins(y=0.1)
-    title = f"Drop {number}: WSR {solution.wsr[0]:.2f} bit/s/Hz, {solution.served[0]} of {len(users)} users served"
-    title += "" if solution.feasible[0] else "; not feasible"
-    if solution.objective_label != WSR_LABEL:
-        title += f"\n{solution.objective_label}: {solution.objective[0]:.4g}"
-    if floor := solution.scenario.requirements.rate:
-        axes.axhline(floor, color="black", linestyle="--", linewidth=1, zorder=0.9)
-        title += f"\ndashed: the required rate of {floor:g}"
-    tidy(axes, "User", "Rate (bit/s/Hz)", title)
