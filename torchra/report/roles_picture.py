@@ -66,8 +66,10 @@ def draw_beam_patterns(above: Axes, below: Axes, solution: Solution, number: int
     bearings = np.arange(centre - 180, centre + 180, _STEP_DEG) + _STEP_DEG / 2
     downtilts = np.arange(max(top, -90), 90, _STEP_DEG) + _STEP_DEG / 2
     radiated = _radiated_powers(batch, solution, bearings, downtilts)
-    levels = [10 * np.log10(radiated[..., streams].sum(-1).numpy() + 1e-30) + 30 for streams in (is_user, ~is_user)]
-    shares = [float(solution.powers[..., streams].sum() / solution.powers.sum()) for streams in (is_user, ~is_user)]
+    is_user_stream = batch.terminal.per_stream(is_user)
+    groups = (is_user_stream, ~is_user_stream)
+    levels = [10 * np.log10(radiated[..., streams].sum(-1).numpy() + 1e-30) + 30 for streams in groups]
+    shares = [float(solution.powers[..., streams].sum() / solution.powers.sum()) for streams in groups]
     peak = max(level.max() for level in levels)
     style: dict[str, Any] = {"vmin": peak - _RANGE_DB, "vmax": peak, "cmap": "YlOrBr", "rasterized": True}
     users = points[is_user.numpy()]
@@ -85,7 +87,7 @@ def draw_beam_patterns(above: Axes, below: Axes, solution: Solution, number: int
 
 @torch.no_grad()
 def _radiated_powers(batch: Batch, solution: Solution, bearings: np.ndarray, downtilts: np.ndarray) -> Tensor:
-    """Each stream's equivalent isotropically radiated power (downtilts, bearings, K) in W."""
+    """Each stream's equivalent isotropically radiated power (downtilts, bearings, K streams) in W."""
     down, bearing = torch.meshgrid(*(torch.from_numpy(x).deg2rad() for x in (downtilts, bearings)), indexing="ij")
     directions = torch.stack([down.cos() * bearing.cos(), down.cos() * bearing.sin(), -down.sin()], -1)
     points = batch.array.centre + _FAR_M * directions.flatten(0, 1)
