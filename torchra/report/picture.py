@@ -82,7 +82,7 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
         "element boresight": Line2D([], [], marker="x", color=_ARRAY, linewidth=1),
     }
     if first.drops.ray_count > first.users or isinstance(first.drops, PlaneWaves):
-        kind = "traced path" if isinstance(first.drops, PlaneWaves) else "scattering cluster"
+        kind = "path" if isinstance(first.drops, PlaneWaves) else "scattering cluster"
         keys[kind] = Line2D([], [], marker="D", markersize=5, linestyle="", color=_SCATTER)
     figure.legend(keys.values(), keys.keys(), loc="outside lower center", ncols=len(keys), frameon=False)
     return figure
@@ -137,7 +137,7 @@ def _draw_map(axes: Axes, drop: Scenario, solution: Solution, number: int) -> No
 
 
 def _draw_scatterers(axes: Axes, drop: Scenario, project: Callable[[np.ndarray], np.ndarray]) -> None:
-    """The clusters, or the traced paths that matter, at the points (N, 2) to which `project` takes their directions."""
+    """The clusters, or the paths that matter, at the points (N, 2) to which `project` takes their directions."""
     rays = drop.batch().rays
     traced = isinstance(drop.drops, PlaneWaves)
     gains = rays.gain[0, 0].abs()
