@@ -5,6 +5,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
+from torchra.model.antennas.array import PlanarArray
+from torchra.model.antennas.patterns import isotropic
 from torchra.model.antennas.tabulated import grid_directions, nearest_to_boresight
 from torchra.model.solution import Solution
 from torchra.report.plots import COLOURS, annotate, tidy
@@ -18,6 +20,11 @@ _PATTERN_RANGE_DB = 45
 
 def panel_colour(panel: int) -> str:
     return _PANEL_COLOURS[panel % len(_PANEL_COLOURS)]
+
+
+def has_boresights(array: PlanarArray) -> bool:
+    """Whether it matters where an element points. Turning an isotropic one changes only its polarization."""
+    return array.pattern is not isotropic or array.polarization != "matched"
 
 
 def draw_layout(axes: Axes, solution: Solution, number: int) -> None:
@@ -70,7 +77,8 @@ def draw_panel_directions(axes: Axes, solution: Solution, number: int) -> None:
     aims = bearing_and_downtilt(array.to_global(pose, solution.boresights[0]).numpy()).reshape(array.panels, -1, 2)
     for panel, (normal, own) in enumerate(zip(bearing_and_downtilt(pose[..., 2].numpy()), aims, strict=True)):
         colour = panel_colour(panel)
-        axes.scatter(own[:, 0], own[:, 1], marker="x", s=36, color=colour, zorder=4)
+        if has_boresights(array):
+            axes.scatter(own[:, 0], own[:, 1], marker="x", s=36, color=colour, zorder=4)
         axes.plot(*normal, marker="+", color=colour, markersize=15, markeredgewidth=3)
         label = f"panel {panel}\nroll {round(float(solution.pose_deg[0, panel, 2]))}°"
         annotate(axes, label, normal, (7, -7), va="top", color=colour, fontsize=9)

@@ -14,7 +14,7 @@ from matplotlib.patches import Circle
 from torch import Tensor
 
 from torchra.errors import require
-from torchra.model.antennas.patterns import is_cosine, tr38901
+from torchra.model.antennas.patterns import is_cosine, isotropic, tr38901
 from torchra.model.channels.propagation import PlaneWaves, PointSources
 from torchra.model.channels.ray_channel import RayChannel
 from torchra.model.scenario import Scenario
@@ -25,6 +25,7 @@ from torchra.report.hardware_picture import (
     draw_layout,
     draw_panel_directions,
     draw_pattern,
+    has_boresights,
     panel_colour,
 )
 from torchra.report.plots import COLOURS, annotate, literal, new_figure, tidy
@@ -47,7 +48,7 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
     extras = []
     if "positions" in solution.variables or (not array.is_one_grid and array.panel_elements > 1):
         extras.append(draw_layout)
-    if not is_cosine(array.pattern) and array.pattern is not tr38901:
+    if not is_cosine(array.pattern) and array.pattern is not tr38901 and array.pattern is not isotropic:
         extras.append(draw_pattern)
     shown = _only(solution, drop)
     has_beams = has_beam_pattern(shown)
@@ -79,8 +80,9 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
         "user not served": Line2D([], [], marker="o", linestyle="", color=_USER, markerfacecolor="white"),
         **role_keys(shown),
         "normal": Line2D([], [], color="black", linewidth=2.5),
-        "element boresight": Line2D([], [], marker="x", color=_ARRAY, linewidth=1),
     }
+    if has_boresights(array):
+        keys["element boresight"] = Line2D([], [], marker="x", color=_ARRAY, linewidth=1)
     if first.drops.ray_count > first.users or isinstance(first.drops, PlaneWaves):
         kind = "path" if isinstance(first.drops, PlaneWaves) else "scattering cluster"
         keys[kind] = Line2D([], [], marker="D", markersize=5, linestyle="", color=_SCATTER)
@@ -118,7 +120,8 @@ def _draw_map(axes: Axes, drop: Scenario, solution: Solution, number: int) -> No
     centre = np.array(array.position)
     length = 0.45 * np.nanmax(np.linalg.norm(users - centre, axis=-1))
     aims = array.to_global(solution.pose[0], solution.boresights[0]).numpy()
-    for element in range(0, array.elements, max(1, array.elements // _MOST_LINES)):
+    elements = range(0, array.elements, max(1, array.elements // _MOST_LINES))
+    for element in elements if has_boresights(array) else []:
         colour = panel_colour(element // array.panel_elements)
         line = np.stack([centre, centre + length * aims[element]])
         axes.plot(line[:, 0], line[:, 1], color=colour, linewidth=1, alpha=0.7, marker="x", markevery=[1])
@@ -157,16 +160,18 @@ def _off_normal(local: np.ndarray) -> np.ndarray:
 
 def _draw_view(axes: Axes, drop: Scenario, solution: Solution, number: int) -> None:
     pose = solution.pose[0].numpy()
-    cap = math.degrees(drop.array.max_steer)
-    axes.add_patch(Circle((0, 0), cap, color=_ARRAY, alpha=0.08, linewidth=0))
+    title = f"Drop {number} as the array sees it"
+    if has_boresights(drop.array):
+        cap = math.degrees(drop.array.max_steer)
+        axes.add_patch(Circle((0, 0), cap, color=_ARRAY, alpha=0.08, linewidth=0))
+        aims = _off_normal(solution.boresights[0].numpy())
+        axes.scatter(aims[:, 0], aims[:, 1], marker="x", s=36, color=_ARRAY, zorder=4)
+        title += f"; shaded: the {cap:.3g}° steering range"
     axes.add_patch(Circle((0, 0), 90, fill=False, color=_SCATTER, linestyle="--"))
     annotate(axes, "array's plane", (0, 90), (0, 3), ha="center", color="#666666", fontsize=9)
     _draw_scatterers(axes, drop, lambda directions: _off_normal(directions @ pose))
     _draw_users(axes, _off_normal(drop.batch().user_directions[0].numpy() @ pose), solution)
-    aims = _off_normal(solution.boresights[0].numpy())
-    axes.scatter(aims[:, 0], aims[:, 1], marker="x", s=36, color=_ARRAY, zorder=4)
     axes.plot(0, 0, marker="+", color="black", markersize=11, markeredgewidth=2)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.07)
-    title = f"Drop {number} as the array sees it; shaded: the {cap:.3g}° steering range"
     tidy(axes, "Degrees to the array's right", "Degrees to the array's up", title)
