@@ -33,8 +33,7 @@ def draw_layout(axes: Axes, solution: Solution, number: int) -> None:
     panels = (solution.positions[0] / array.wavelength).numpy().reshape(array.panels, -1, 3)
     distinct = panels[:1] if (panels == panels[0]).all() else panels
     if array.movable_wavelengths is not None:
-        width, height = array.movable_wavelengths
-        axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, color="#999999", alpha=0.15, linewidth=0))
+        _shade_region(axes, *array.movable_wavelengths)
     for panel, points in enumerate(distinct):
         colour = panel_colour(panel) if len(distinct) == len(panels) else "black"
         axes.scatter(points[:, 0], -points[:, 1], marker="s", s=40, facecolors="none", edgecolors=colour, zorder=3)
@@ -44,6 +43,33 @@ def draw_layout(axes: Axes, solution: Solution, number: int) -> None:
     axes.margins(0.12)
     title = f"Drop {number}: the elements" + (f" of {array.panels} panels" if array.panels > 1 else "")
     tidy(axes, "Wavelengths to the right", "Wavelengths up", title)
+
+
+def draw_terminal_layout(axes: Axes, solution: Solution, number: int) -> None:
+    """The antennas of the first drop's users from above, each about its own user's position."""
+    region = solution.scenario.terminal.movable_wavelengths
+    assert region is not None
+    _shade_region(axes, *region)
+    users = solution.present[0].nonzero()[:, 0].tolist()
+    layouts = (solution.terminal_positions[0, users] / solution.array.wavelength).numpy()
+    has_labels = layouts[..., 0].size <= _MOST_LABELS
+    for place, (user, points) in enumerate(zip(users, layouts, strict=True)):
+        colour = COLOURS[(place + 1) % len(COLOURS)]
+        axes.scatter(points[:, 0], points[:, 1], s=40, facecolors="none", edgecolors=colour, zorder=3)
+        # The antennas of several users often end in the same corner, so each user has its own side for its labels.
+        angle = np.pi / 4 + 2 * np.pi * place / len(users)
+        offset = (round(10 * np.cos(angle)), round(10 * np.sin(angle)))
+        for antenna, point in enumerate(points if has_labels else []):
+            label = str(antenna if len(users) == 1 else user)
+            annotate(axes, label, point, offset, ha="center", va="center", color=colour, fontsize=8)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.12)
+    whose = f"the antennas of user {users[0]}" if len(users) == 1 else "the antennas, by user"
+    tidy(axes, "Wavelengths along x", "Wavelengths along y", f"Drop {number}: {whose}")
+
+
+def _shade_region(axes: Axes, width: float, height: float) -> None:
+    axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, color="#999999", alpha=0.15, linewidth=0))
 
 
 def draw_pattern(axes: Axes, solution: Solution, number: int) -> None:

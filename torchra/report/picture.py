@@ -25,6 +25,7 @@ from torchra.report.hardware_picture import (
     draw_layout,
     draw_panel_directions,
     draw_pattern,
+    draw_terminal_layout,
     has_boresights,
     panel_colour,
 )
@@ -48,6 +49,8 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
     extras = []
     if "positions" in solution.variables or (not array.is_one_grid and array.panel_elements > 1):
         extras.append(draw_layout)
+    if solution.scenario.terminal.movable_wavelengths is not None:
+        extras.append(draw_terminal_layout)
     if not is_cosine(array.pattern) and array.pattern is not tr38901 and array.pattern is not isotropic:
         extras.append(draw_pattern)
     shown = _only(solution, drop)
@@ -65,8 +68,10 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
         _draw_scatterers(ahead, first, bearing_and_downtilt)
         _draw_users(ahead, bearing_and_downtilt(first.batch().user_directions[0].numpy()), shown)
         draw_panel_directions(ahead, shown, drop)
-    for row, draw in enumerate(extras):
-        draw(figure.add_subplot(grid[row if len(extras) > 1 else slice(None), 2]), shown, drop)
+    if extras:
+        column = grid[:, 2].subgridspec(len(extras), 1)
+        for row, draw in enumerate(extras):
+            draw(figure.add_subplot(column[row]), shown, drop)
     if has_beams:
         beam_grid = grid[:, -1].subgridspec(2, 1)
         draw_beam_patterns(figure.add_subplot(beam_grid[0]), figure.add_subplot(beam_grid[1]), shown, drop)
