@@ -38,6 +38,7 @@ class Links:
 
     Attributes:
         receiver: (N,) numbers in the trace.
+        path: (N,) numbers among each receiver's paths.
         offset: (N, 3) from the transmitter, in metres.
         slack: (N,) the uncertainty of `offset` in metres.
         direction: (N, 3) unit departure vectors.
@@ -48,6 +49,7 @@ class Links:
     """
 
     receiver: np.ndarray
+    path: np.ndarray
     offset: np.ndarray
     slack: np.ndarray
     direction: np.ndarray
@@ -93,6 +95,7 @@ def links_of(receivers: Receivers, paths: tuple[np.ndarray, np.ndarray], roundin
     centre = receivers.array_position
     return Links(
         receiver=paths[0],
+        path=paths[1],
         offset=positions - centre,
         slack=_POSITION_M + rounding * (np.linalg.norm(positions, axis=-1) + np.linalg.norm(centre)),
         direction=receivers.direction[paths],

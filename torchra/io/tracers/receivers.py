@@ -25,6 +25,7 @@ class Receivers(NamedTuple):
     """N receivers with up to L paths, in the units of a paths file.
 
     Attributes:
+        origin: How messages name the trace.
         positions: (N, 3) in metres.
         gain: (N, L) complex amplitudes.
         gain_h: (N, L) the same for the horizontal transmit polarization, if it was traced.
@@ -33,6 +34,7 @@ class Receivers(NamedTuple):
         power_dbm: The transmit power that was set in the tracer, if one was. The gains do not hold it.
     """
 
+    origin: str
     positions: np.ndarray
     gain: np.ndarray
     gain_h: np.ndarray | None
@@ -43,7 +45,7 @@ class Receivers(NamedTuple):
     power_dbm: float | None = None
 
 
-def departure_vectors(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+def unit_vectors(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
     """Unit vectors (..., 3) from angles in radians."""
     return np.stack([np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], -1)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchra.errors import require
 from torchra.io.tracers.line_of_sight import FLOAT32_ROUNDING, Cures, check_lines_of_sight, links_of
-from torchra.io.tracers.receivers import Groups, Receivers, departure_vectors, strongest_paths, to_scenario
+from torchra.io.tracers.receivers import Groups, Receivers, strongest_paths, to_scenario, unit_vectors
 from torchra.model.scenario import Scenario
 
 _ORIGIN = "Sionna paths"
@@ -82,7 +82,7 @@ def from_sionna(
         return array[:, transmitter] if array.ndim == 3 else array[:, 0, transmitter, 0]
 
     delay = of_first_element(paths.tau)
-    direction = departure_vectors(of_first_element(paths.theta_t), of_first_element(paths.phi_t))
+    direction = unit_vectors(of_first_element(paths.theta_t), of_first_element(paths.phi_t))
     offset = np.array(paths.tx_array.normalized_positions, dtype=float).reshape(3, -1)[:, 0]
     # `a` lacks the carrier's phase, and holds that of the first element's offset from the centre.
     phase = np.exp(-2j * math.pi * (frequency * delay + direction @ offset))
@@ -96,7 +96,7 @@ def from_sionna(
     centre_delay = delay + direction @ from_element / frequency
     power_dbm = None if _scalar(device.power_dbm) == _DEFAULT_POWER_DBM else _scalar(device.power_dbm)
     gain_h = gain[:, 1] if polarizations == 2 else None
-    receivers = Receivers(positions, gain[:, 0], gain_h, direction, centre_delay, centre, frequency, power_dbm)
+    receivers = Receivers(_ORIGIN, positions, gain[:, 0], gain_h, direction, centre_delay, centre, frequency, power_dbm)
 
     # A receiver of any linear polarization gets the gain of free space from "V" and "H" together.
     stronger = np.take_along_axis(gain, np.abs(gain).argmax(1, keepdims=True), 1)[:, 0]

@@ -1,0 +1,113 @@
+"""Checks a DeepMIMO dataset against free space, and names the matrix that is to blame."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchra.errors import InputError
+from torchra.io.tracers.caller import warn_caller
+from torchra.io.tracers.deepmimo_conventions import Convention, convention_of, directions
+from torchra.io.tracers.deepmimo_pairs import ORIGIN, Pair
+from torchra.io.tracers.line_of_sight import (
+    CARRIER_TWICE,
+    FREE_SPACE,
+    NO_CARRIER,
+    WRONG_SIGN,
+    Cures,
+    Links,
+    check_indirect_paths,
+    check_lines_of_sight,
+    has_phase,
+    links_of,
+    look_direct,
+    sharpened,
+)
+from torchra.io.tracers.receivers import Receivers, strongest_paths
+
+_GAIN_CURE = "trace with isotropic antennas of one polarization, or subtract a constant excess from dataset.power"
+
+
+def lines_of_sight(pair: Pair, receivers: Receivers) -> Links:
+    """The paths that the dataset marks as direct, or else those that can only be."""
+    rounding = convention_of(pair).rounding
+    if "inter" in pair.matrices:
+        marked = strongest_paths(receivers, pair.matrices["inter"] == 0)
+        return sharpened(links_of(receivers, marked, rounding))
+    strongest = _strongest_links(pair, receivers)
+    return sharpened(strongest.take(look_direct(strongest)))
+
+
+def check_paths(pair: Pair, receivers: Receivers, carrier_added: bool) -> None:
+    """Refuses wrong departures, and warns of a delay, gain or phase unlike that of free space."""
+    convention = convention_of(pair)
+    links = lines_of_sight(pair, receivers)
+    polar, azimuth = (pair.matrices[name][links.receiver, links.path] for name in ("aod_el", "aod_az"))
+    check_lines_of_sight(links, pair.origin, _cures(links, polar, azimuth, convention, carrier_added))
+    if not len(links.receiver):
+        cure = "it holds a transmit power or a pattern; " + _GAIN_CURE
+        check_indirect_paths(_strongest_links(pair, receivers), pair.origin, cure)
+    _check_polar_range(pair.matrices["aod_el"][receivers.gain != 0], convention.elevation, pair.origin)
+
+
+def _strongest_links(pair: Pair, receivers: Receivers) -> Links:
+    return links_of(receivers, strongest_paths(receivers, receivers.gain != 0), convention_of(pair).rounding)
+
+
+def lacks_carrier(links: Links) -> bool:
+    """Lets the lines of sight decide. If they fit neither answer, the check that follows says so."""
+    has, lacks = has_phase(links, FREE_SPACE), has_phase(links, NO_CARRIER)
+    if has and lacks:
+        warn_caller(
+            f"{ORIGIN}: no line of sight shows whether its phases hold the carrier term -360 f delay, and they are "
+            "taken to hold it; pass add_carrier_phase=False to confirm that, or True to add the term"
+        )
+    return lacks and not has
+
+
+def _cures(links: Links, polar: np.ndarray, azimuth: np.ndarray, convention: Convention, added: bool) -> Cures:
+    """Advice for `links`, whose angles (N,) are as the dataset holds them; `added` says if the carrier term was."""
+    elevation = convention.elevation
+    from_radians = directions(np.degrees(polar), np.degrees(azimuth), elevation)
+    cured = {
+        _swap_cure(elevation): directions(polar, azimuth, not elevation),
+        "aod_el and aod_az are in radians; convert them to degrees": from_radians,
+        "the angles point back at the transmitter; exchange the aod and aoa matrices": -links.direction,
+        "aod_az runs clockwise; set dataset.aod_az = -dataset.aod_az": directions(polar, -azimuth, elevation),
+    }
+    negate = "the phase has the opposite sign; set dataset.phase = -dataset.phase"
+    phases = {NO_CARRIER: "the phases lack the carrier term; pass add_carrier_phase=True", WRONG_SIGN: negate}
+    if added:
+        phases = {
+            CARRIER_TWICE: "the phases already hold the carrier term; pass add_carrier_phase=False",
+            NO_CARRIER: negate + ", and pass add_carrier_phase=False",
+        }
+    elif has_phase(replace(links, gain=np.exp(1j * np.angle(links.gain, deg=True))), FREE_SPACE):
+        # Radians read as degrees are all near 0, which looks like a missing carrier term.
+        phases = {NO_CARRIER: "the phases are in radians; convert dataset.phase to degrees"}
+    return Cures(
+        direction="check that tx_pos and rx_pos are those of the trace, in its axes, and that the angles are global",
+        delay="give delay in seconds, and tx_pos and rx_pos in metres",
+        gain=_GAIN_CURE,
+        phase="check that phase is in degrees, that rt_params holds the traced frequency, and that the antennas were "
+        "isotropic",
+        directions=cured,
+        phases=phases,
+    )
+
+
+def _swap_cure(elevation: bool) -> str:
+    elevation_name, zenith_name = "an elevation above the horizon", "a zenith angle from +z"
+    found, expected = (zenith_name, elevation_name) if elevation else (elevation_name, zenith_name)
+    return f"aod_el is {found}, where this tracer's datasets hold {expected}; set dataset.aod_el = 90 - dataset.aod_el"
+
+
+def _check_polar_range(polar_deg: np.ndarray, elevation: bool, origin: str) -> None:
+    """Finds the wrong kind of angle even where there is no line of sight."""
+    middle = 0 if elevation else 90
+    # The margin is for rounding at the poles.
+    outside = polar_deg[np.abs(polar_deg - middle) > 90.01]
+    if len(outside):
+        raise InputError(
+            f"{origin}: {len(outside)} paths have an aod_el outside {middle - 90} to {middle + 90} degrees, such as "
+            f"{outside[0]:.1f}; {_swap_cure(elevation)}"
+        )
