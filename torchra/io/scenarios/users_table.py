@@ -11,25 +11,22 @@ import numpy as np
 import torch
 
 from torchra.errors import InputError, InputWarning, require
-from torchra.io.limits import MAX_TABLE_BYTES, check_size
+from torchra.io.limits import check_size
 from torchra.io.scenarios.role_names import names_a_role, role_code
 from torchra.io.scenarios.schema import MAX_COORDINATE_M
-from torchra.io.scenarios.table_header import find_columns, find_header, time_columns
 from torchra.io.scenarios.table_numbers import NumberReader
-from torchra.io.scenarios.table_rows import aligned_rows, split_rows
-from torchra.io.text import read_text
+from torchra.io.scenarios.table_rows import data_rows, read_table
+from torchra.io.scenarios.users_columns import USERS, find_columns, time_columns
 from torchra.model.channels.propagation import PointSources
 from torchra.model.roles import ROLES
-
-_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "mean", "average"}
 
 
 def read_users(path: Path, elements: int) -> PointSources:
     """Drops, in the order of their first rows, from the columns x, y, z and the optional drop, weight and role."""
-    text = read_text(path, MAX_TABLE_BYTES)
-    header_line, delimiter, header = find_header(text, path)
-    columns = find_columns(header, f"{path}: line {header_line}")
-    numbers = NumberReader(path, delimiter)
+    table = read_table(path, USERS)
+    header = table.header
+    columns = find_columns(header, table.header_place)
+    numbers = NumberReader(path, table.delimiter)
     labels: dict[str, int] = {}
     values = packed("d")
     drop_of = packed("q")
@@ -37,14 +34,8 @@ def read_users(path: Path, elements: int) -> PointSources:
     first_times: dict[tuple[int, str], str] = {}
     merged: set[int] = set()
     role_cells: list[tuple[int, int, str]] = []
-    for line, cells in aligned_rows(split_rows(text, delimiter, header_line, header, path), header, delimiter, path):
+    for line, cells in data_rows(table, [columns[axis][0] for axis in "xyz"]):
         where = f"{path}: line {line}"
-        if not _TOTALS.isdisjoint(cell.strip(" :").casefold() for cell in cells):
-            raise InputError(f"{where} is a total or a mean, not a user; remove it")
-        require(
-            bool(labels) or any(letter.isdigit() for name in "xyz" for letter in cells[columns[name][0]]),
-            f"{where} has no number under x, y or z; remove it, and if it gives units, put them in the header: x (m)",
-        )
         role = cells[columns["role"][0]] if "role" in columns else ""
         if role:
             role_cells.append((len(drop_of), line, sys.intern(role)))
@@ -65,7 +56,6 @@ def read_users(path: Path, elements: int) -> PointSources:
         for place in time_places:
             if (time := _label(cells[place])) and first_times.setdefault((place, label), time) != time:
                 merged.add(place)
-    require(len(labels) > 0, f"{path}: there is a header but no user; add rows below it")
     numbers.check_marks()
     for place in sorted(merged):
         warnings.warn(
