@@ -6,12 +6,18 @@ import unicodedata
 from pathlib import Path
 
 from torchra.errors import InputError, require
+from torchra.io.scenarios.schema import MAX_COORDINATE_M
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SURELY_GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?![.,]\d{3}$)(?P<separator>[., '])\d{3}((?P=separator)\d{3})*((?!(?P=separator))[.,]\d+)?"
 )
+
+
+def check_coordinate(metres: float, axis: str, where: str) -> None:
+    if abs(metres) > MAX_COORDINATE_M:
+        raise InputError(f"{where}: {axis} = {metres:g} is over {MAX_COORDINATE_M:g}; give metres")
 
 
 class NumberReader:

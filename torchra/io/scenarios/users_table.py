@@ -13,8 +13,7 @@ import torch
 from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import check_size
 from torchra.io.scenarios.role_names import names_a_role, role_code
-from torchra.io.scenarios.schema import MAX_COORDINATE_M
-from torchra.io.scenarios.table_numbers import NumberReader
+from torchra.io.scenarios.table_numbers import NumberReader, check_coordinate
 from torchra.io.scenarios.table_rows import data_rows, read_table
 from torchra.io.scenarios.users_columns import USERS, find_columns, time_columns
 from torchra.model.channels.propagation import PointSources
@@ -47,8 +46,8 @@ def read_users(path: Path, elements: int) -> PointSources:
             value = 1.0 if place is None else numbers.read(cells[place], line, name) * factor
             if name == "weight" and not 0 <= value <= 1e12:
                 raise InputError(f"{where}: weight {value:g} must be from 0 to 1e12")
-            if name != "weight" and abs(value) > MAX_COORDINATE_M:
-                raise InputError(f"{where}: {name} = {value:g} is over {MAX_COORDINATE_M:g}; give metres")
+            if name != "weight":
+                check_coordinate(value, name, where)
             values.append(value)
         label = _label(cells[columns["drop"][0]]) if "drop" in columns else "all"
         require(label != "", f"{where}: the drop cell is empty; fill it in on every row")
