@@ -164,3 +164,42 @@ def test_without_bearings_the_sites_have_the_normal_of_the_array(tmp_path):
     (tmp_path / "sites.csv").write_text("x,y,z\n0,0,25\n200,0,25\n")
     keys = {"sites": {"file": tmp_path / "sites.csv"}, "array": {"normal": [1, 0, 0]}, "random": {"drops": 1}}
     assert [site.normal for site in load_scenario(keys).array.sites] == [(1, 0, 0)] * 2
+
+
+TWO_SITES = [{"position_m": [0, 0, 25]}, {"position_m": [200, 0, 25]}]
+USERS = "drop,x,y,z,serving\na,10,50,1.5,1\nb,190,50,1.5,0.0\na,180,60,1.5,\n"
+
+
+def with_users(folder, text, sites=TWO_SITES):
+    (folder / "users.csv").write_text(text)
+    return load_scenario({"sites": sites, "users": {"file": folder / "users.csv"}})
+
+
+@pytest.mark.parametrize("name", ["serving", "Serving Site"])
+def test_serving_overrides_the_nearest_site(tmp_path, name):
+    scenario = with_users(tmp_path, USERS.replace("serving", name))
+    assert scenario.drops.given_serving.tolist() == [[1, -1], [0, -1]]
+    assert scenario.drops.serving(scenario.array)[scenario.drops.present].tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize("cell", ["2", "-1", "0.5", "north"])
+def test_serving_must_be_the_number_of_a_site(tmp_path, cell):
+    with pytest.raises(InputError, match=f"line 3: serving = '{cell}' is not a site; .* from 0 to 1"):
+        with_users(tmp_path, USERS.replace("0.0", cell))
+
+
+def test_two_columns_of_serving_sites_are_refused(tmp_path):
+    with pytest.raises(InputError, match="two columns could be the users' serving site"):
+        with_users(tmp_path, USERS.replace("serving", "serving,serving_site"))
+
+
+def test_with_one_site_any_column_named_serving_still_loads(tmp_path):
+    with pytest.warns(InputWarning, match="there is one site"):
+        scenario = with_users(tmp_path, "x,y,z,serving,serving\n10,50,1.5,LTE,7\n", TWO_SITES[:1])
+    assert scenario.drops.given_serving is None
+
+
+@pytest.mark.parametrize("name", ["serving_cell", "Site ID"])
+def test_identifiers_of_cells_are_not_taken_for_numbers_of_sites(tmp_path, name):
+    with pytest.warns(InputWarning, match="name it 'serving'"):
+        assert with_users(tmp_path, USERS.replace("serving", name)).drops.given_serving is None

@@ -127,7 +127,7 @@ def build_scenario(
         drops = listed
     elif document.users is not None:
         drops_origin = str(_beside(folder, document.users.file))
-        drops = read_users(Path(drops_origin), elements)
+        drops = read_users(Path(drops_origin), elements, array.site_count)
     elif document.drops is not None:
         drops = listed_drops(document.drops, array, origin)
     else:

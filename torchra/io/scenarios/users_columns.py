@@ -5,7 +5,7 @@ import itertools
 import re
 import warnings
 
-from torchra.errors import InputWarning
+from torchra.errors import InputWarning, require
 from torchra.io.scenarios.table_header import (
     AXES,
     GEOGRAPHIC,
@@ -19,6 +19,9 @@ from torchra.io.scenarios.table_header import (
 _FILLER = re.compile(r"(?:rx|ue|ut|user|receiver)?(?:pos|position|loc|location|coord|coordinate)?")
 _JOINED_AXIS = re.compile(f"{_FILLER.pattern}([xyz])")
 _TRANSMITTER = {"tx", "bs", "ap", "gnb", "enb", "trp", "transmitter", "array"}
+_SERVING = (["serving"], ["serving", "site"], ["servingsite"])
+# Such columns often hold an operator's identifiers, and not the places of the sites in the scenario.
+_LIKE_SERVING = re.compile(r"serv(?:ing|er|ed)|^\W*(?:site|cell|sector|bs)[ _]?(?:id|index|no)?\W*$", re.IGNORECASE)
 _TIME = re.compile(
     r"(?:sim|date)?(?:time|date|frame|subframe|snapshot|snap|step|slot|tti|epoch|instant|scene|second)"
     r"(?:stamp|step|slot|id|idx|index|no|nr|num|number|s)?"
@@ -61,6 +64,27 @@ def time_columns(header: list[str]) -> list[int]:
         for place, words in enumerate(map(_telling_words, header))
         if (words[:1] == ["t"] or any(map(_TIME.fullmatch, words))) and _PATH_TIME.isdisjoint(words)
     ]
+
+
+def serving_column(header: list[str], sites: int, where: str) -> int | None:
+    """The place of the column that names each user's site. With one site, it is an extra column like any other."""
+    places = [place for place, cell in enumerate(header) if _telling_words(cell) in _SERVING]
+    if sites == 1:
+        for place in places:
+            message = f"{where}: column '{header[place].strip()}' is not used, since there is one site"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return None
+    require(len(places) < 2, f"{where}: two columns could be the users' serving site; remove or rename one")
+    if places:
+        return places[0]
+    for cell in header:
+        if _LIKE_SERVING.search(cell):
+            message = (
+                f"{where}: column '{cell.strip()}' is not used; name it 'serving' if it holds each user's site, "
+                "counted from 0"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+    return None
 
 
 def find_columns(header: list[str], where: str) -> dict[str, tuple[int, float]]:

@@ -1,5 +1,6 @@
 """Users from a CSV file, as spreadsheets and people write one."""
 
+import re
 import sys
 import warnings
 from array import array as packed
@@ -15,20 +16,29 @@ from torchra.io.limits import check_size
 from torchra.io.scenarios.role_names import names_a_role, role_code
 from torchra.io.scenarios.table_numbers import NumberReader, check_coordinate
 from torchra.io.scenarios.table_rows import data_rows, read_table
-from torchra.io.scenarios.users_columns import USERS, find_columns, time_columns
+from torchra.io.scenarios.users_columns import USERS, find_columns, serving_column, time_columns
 from torchra.model.channels.propagation import PointSources
 from torchra.model.roles import ROLES
 
+_DEFAULT_SITE = -1
+# pandas writes "1.0" in a column that has empty cells.
+_SITE_NUMBER = re.compile(r"(\d{1,9})(?:[.,]0*)?", re.ASCII)
 
-def read_users(path: Path, elements: int) -> PointSources:
-    """Drops, in the order of their first rows, from the columns x, y, z and the optional drop, weight and role."""
+
+def read_users(path: Path, elements: int, sites: int) -> PointSources:
+    """Drops, in the order of their first rows, from the columns x, y, z and the optional drop, weight and role.
+
+    `elements` counts those of all `sites`. With several sites, the optional column serving is read too.
+    """
     table = read_table(path, USERS)
     header = table.header
     columns = find_columns(header, table.header_place)
+    serving_place = serving_column(header, sites, table.header_place)
     numbers = NumberReader(path, table.delimiter)
     labels: dict[str, int] = {}
     values = packed("d")
     drop_of = packed("q")
+    serving = packed("q")
     time_places = time_columns(header)
     first_times: dict[tuple[int, str], str] = {}
     merged: set[int] = set()
@@ -49,6 +59,7 @@ def read_users(path: Path, elements: int) -> PointSources:
             if name != "weight":
                 check_coordinate(value, name, where)
             values.append(value)
+        serving.append(_DEFAULT_SITE if serving_place is None else _site(cells[serving_place], sites, where))
         label = _label(cells[columns["drop"][0]]) if "drop" in columns else "all"
         require(label != "", f"{where}: the drop cell is empty; fill it in on every row")
         drop_of.append(labels.setdefault(label, len(labels)))
@@ -64,7 +75,21 @@ def read_users(path: Path, elements: int) -> PointSources:
             stacklevel=2,
         )
     roles = _roles(role_cells, len(drop_of), path)
-    return _pad(np.frombuffer(values).reshape(-1, 4), roles, np.frombuffer(drop_of, np.int64), elements, path)
+    rows = np.frombuffer(values).reshape(-1, 4)
+    return _pad(rows, roles, np.frombuffer(serving, np.int64), np.frombuffer(drop_of, np.int64), elements, path)
+
+
+def _site(cell: str, sites: int, where: str) -> int:
+    text = cell.strip().lstrip("'")
+    if not text:
+        return _DEFAULT_SITE
+    number = _SITE_NUMBER.fullmatch(text)
+    if number is None or int(number[1]) >= sites:
+        raise InputError(
+            f"{where}: serving = '{text[:40]}' is not a site; write a number from 0 to {sites - 1}, in the order of "
+            "the scenario's sites, or leave the cell empty for the nearest site"
+        )
+    return int(number[1])
 
 
 def _is_listener(role: str) -> bool:
@@ -91,7 +116,9 @@ def _label(cell: str) -> str:
         return " ".join(cell.split()).casefold()
 
 
-def _pad(rows: np.ndarray, roles: np.ndarray, drop_of: np.ndarray, elements: int, path: Path) -> PointSources:
+def _pad(
+    rows: np.ndarray, roles: np.ndarray, serving: np.ndarray, drop_of: np.ndarray, elements: int, path: Path
+) -> PointSources:
     counts = np.bincount(drop_of)
     drops = len(counts)
     users = int(counts.max())
@@ -106,5 +133,7 @@ def _pad(rows: np.ndarray, roles: np.ndarray, drop_of: np.ndarray, elements: int
     no_clusters = np.zeros((drops, 0, 3)), np.zeros((drops, 0)), np.zeros((drops, 0, users))
     codes = np.zeros((drops, users), np.int64)
     codes[drop, user] = roles[order]
+    sites = np.full((drops, users), _DEFAULT_SITE, np.int64)
+    sites[drop, user] = serving[order]
     tensors: list[Any] = list(map(torch.from_numpy, (positions, weights, *no_clusters)))
-    return PointSources(*tensors).with_roles(torch.from_numpy(codes))
+    return PointSources(*tensors).with_roles(torch.from_numpy(codes)).with_serving(torch.from_numpy(sites))
