@@ -7,12 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchra.formulations.powers import Amplitudes, Spectra
+from torchra.formulations.powers import Amplitudes, Spectra, stream_sites
 from torchra.linear_algebra import eigh
 from torchra.manifolds import Box
 from torchra.model.batch import Batch
 from torchra.model.beamforming.links import Uplink
-from torchra.model.geometry.variable import Starts, Variable
+from torchra.model.geometry.targets import home_sites
+from torchra.model.geometry.variable import OfSites, Starts, Variable
 
 # Levels are natural logarithms of amplitudes, relative to the limit. Groups that are above their limit are clipped.
 _LEAST_LEVEL, _MOST_LEVEL_IF_CLIPPED = -20.0, 3.0
@@ -30,20 +31,20 @@ def beam_variables(batch: Batch, mixes: bool) -> list[Variable]:
     if isinstance(batch.link, Uplink):
         if not batch.link.power_control:
             return []
-        found: list[Variable] = [_Correction("levels", zeros(streams), Box(_LEAST_LEVEL, 0))]
+        found: list[Variable] = [_StreamCorrection("levels", zeros(streams), Box(_LEAST_LEVEL, 0))]
         if not batch.requirements.rate:
             found.append(Amplitudes("amplitudes", zeros(streams) + 1, Box(-1, 1)))
         return [*found, Spectra("spectra", zeros(*band, streams) + band[0] ** -0.5)] if band else found
     found = [
         _StreamAmplitudes("amplitudes", zeros(*band, streams) + 1, step_scale=0.25),
-        _Correction("row_weights", zeros(*band, streams), step_scale=1.0),
+        _StreamCorrection("row_weights", zeros(*band, streams), step_scale=1.0),
     ]
     if clips(batch):
         found.append(_Correction("level", _FIRST_LEVEL_IF_CLIPPED, Box(_LEAST_LEVEL, _MOST_LEVEL_IF_CLIPPED)))
     else:
         found.append(_Correction("level", 0.0, Box(_LEAST_LEVEL, 0)))
     if batch.link.limits.groups > 1:
-        found.append(_Correction("group_weights", zeros(batch.link.limits.groups)))
+        found.append(_GroupCorrection("group_weights", zeros(batch.link.limits.groups)))
     terminal = batch.terminal
     if terminal.antennas > 1:
         combiners = zeros(*band, streams // terminal.streams, terminal.streams, terminal.antennas, 2)
@@ -65,6 +66,15 @@ class _Correction(Variable):
 
     def random(self, starts: Starts) -> Tensor:
         return self.sample(starts)
+
+
+class _GroupCorrection(_Correction, OfSites):
+    pass
+
+
+class _StreamCorrection(_Correction):
+    def site_numbers(self, batch: Batch) -> Tensor:
+        return stream_sites(batch, self)
 
 
 class _StreamAmplitudes(Amplitudes):
@@ -108,3 +118,6 @@ class _Combiners(Variable):
         each = ({name: x[number % len(x)] for name, x in geometry.items()} for number in range(count))
         found = torch.stack([self.aim(starts.batch, design) for design in each])
         return found.expand(starts.count, *found.shape[1:])
+
+    def site_numbers(self, batch: Batch) -> Tensor:
+        return batch.band.spread(home_sites(batch))[..., None, None, None]

@@ -11,6 +11,7 @@ from torchra.manifolds import Box
 from torchra.manifolds.vectors import unit
 from torchra.model.batch import Batch
 from torchra.model.beamforming.links import Link, Uplink
+from torchra.model.geometry.targets import home_sites
 from torchra.model.geometry.variable import DesignValues, Starts, Variable
 
 # The amplitude of a user that a start leaves out. At 0 it would have no gradient, and could never return.
@@ -40,12 +41,20 @@ def powers_of(link: Link) -> Powers:
     return SumPower()
 
 
+def stream_sites(batch: Batch, variable: Variable) -> Tensor:
+    """The `site_numbers` of a variable whose last axis is that of the streams."""
+    return batch.terminal.per_stream(home_sites(batch)).view(len(batch), *[1] * (len(variable.shape) - 1), -1)
+
+
 class Amplitudes(Variable):
     def unmoved(self, batch: Batch) -> Tensor:
         return self._scaled((batch.weights > 0).to(batch.weights))
 
     def sample(self, starts: Starts) -> Tensor:
         return self._scaled(self._by_user(starts))
+
+    def site_numbers(self, batch: Batch) -> Tensor:
+        return stream_sites(batch, self)
 
     def _by_user(self, starts: Starts) -> Tensor:
         """(S, D, K): 1 for the users that a start serves, and little for the others."""

@@ -6,6 +6,7 @@ from torchra.methods.fits import Fit, better_projected
 from torchra.methods.multistart.candidates import count, joined, single
 from torchra.methods.multistart.relocation import relocate_antennas
 from torchra.methods.multistart.rounds import Round, run_rounds
+from torchra.methods.multistart.site_search import search_sites
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy, final_rounds, make_starts, schedule
 from torchra.methods.problem import Problem
 from torchra.methods.tiles import chunk_drops
@@ -58,4 +59,5 @@ def _search(strategy: Strategy, problem: Problem, also_from: DesignValues | None
         found = run_rounds(problem, starts, shorter, strategy.make_optimizer, span)
         # New multipliers begin at 0, so with requirements even the best start may end lower than it began.
         best = better_projected(problem, best, found) if has_constraints else found
+    best = search_sites(strategy, problem, best)
     return relocate_antennas(strategy, problem, best, problem.moving)

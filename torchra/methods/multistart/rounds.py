@@ -72,6 +72,25 @@ def run_rounds(
     stiffness: float = STIFFNESS,
 ) -> Fit:
     """The best design of each drop, and whether it converged. `span` is this call's part of the progress."""
+    return _run_rounds(problem, candidates, rounds, make_optimizer, span, stiffness)[0]
+
+
+def improve_each(
+    problem: Problem, candidates: DesignValues, passes: int, make_optimizer: MakeOptimizer
+) -> DesignValues:
+    """All `candidates` after one round."""
+    loss = _run_rounds(problem, candidates, [Round(count(candidates), passes)], make_optimizer, (0, 1), STIFFNESS)[1]
+    return as_design(problem.variables, {name: values.detach() for name, values in loss.parameters.items()})
+
+
+def _run_rounds(
+    problem: Problem,
+    candidates: DesignValues,
+    rounds: Sequence[Round],
+    make_optimizer: MakeOptimizer,
+    span: tuple[float, float],
+    stiffness: float,
+) -> tuple[Fit, BatchedLoss]:
     warm_state = None
     scale = value_scale(problem)
     lagrangian = first_lagrangian(problem, count(candidates))
@@ -113,7 +132,8 @@ def run_rounds(
         if loss.constrained and number == len(rounds) - 2:
             candidates = _made_feasible(problem, candidates)
     reports.send()
-    return Fit(as_design(problem.variables, first(best)), optimizer.converged.gather(0, ranking[:1])[0] & last)
+    converged = optimizer.converged.gather(0, ranking[:1])[0] & last
+    return Fit(as_design(problem.variables, first(best)), converged), loss
 
 
 def _made_feasible(problem: Problem, candidates: DesignValues) -> DesignValues:

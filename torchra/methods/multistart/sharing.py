@@ -7,6 +7,7 @@ from torchra.methods.multistart.candidates import first, joined, single
 from torchra.methods.multistart.each_drop import improve, search_each_drop
 from torchra.methods.multistart.relocation import relocate_antennas
 from torchra.methods.multistart.rounds import run_rounds
+from torchra.methods.multistart.site_search import search_sites
 from torchra.methods.multistart.starts import Strategy, make_starts, schedule
 from torchra.methods.problem import Problem
 from torchra.model.geometry.variable import DesignValues
@@ -54,6 +55,7 @@ def _compete(strategy: Strategy, problem: Problem, also_from: DesignValues | Non
         on_sample = {name: x if name in problem.shared else x[rows] for name, x in also_from.items()}
         starts = joined(starts, single(on_sample))
     winner = run_rounds(sample, starts, rounds, strategy.make_optimizer)
+    winner = search_sites(strategy, sample, winner)
     winner = relocate_antennas(strategy, sample, winner, problem.shared)
     kept = problem.variables if len(sample) == len(problem) else problem.shared
     return Fit({name: winner.design[name] for name in kept}, winner.converged)

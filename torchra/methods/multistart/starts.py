@@ -42,7 +42,11 @@ def schedule(problem: Problem, strategy: Strategy) -> list[Round]:
     # More users than elements, many paths, and free places for elements or panels all make for more local optima.
     many_optima = users > elements or not channel_model(batch).is_line_of_sight(batch)
     many_optima |= batch.array.panels > 1 or not problem.variables.keys().isdisjoint(("positions", TERMINAL_POSITIONS))
-    starts = strategy.starts or base[0].starts * (2 if many_optima and not problem.shared else 1)
+    breadth = 2.0 if many_optima and not problem.shared else 1.0
+    if batch.array.site_count > 1 and problem.moving:
+        # A network gains more from the search site by site that follows.
+        breadth = 0.5
+    starts = strategy.starts or base[0].starts * breadth
     slowness = _SLOW_CONVERGENCE if many_optima or elements > _SMALL_ARRAY or batch.link.limits.groups > 1 else 1
     length = slowness * problem.formulation.passes * effort ** (1 / 4)
     rounds = [Round(scaled(n * starts / base[0].starts, effort), max(2, round(passes * length))) for n, passes in base]

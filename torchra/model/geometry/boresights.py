@@ -15,7 +15,7 @@ from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.patterns import CosinePattern, isotropic
 from torchra.model.geometry.pose import JITTER
 from torchra.model.geometry.targets import aiming_paths, mean_paths, site_shares, strongest_directions
-from torchra.model.geometry.variable import Starts, Variable
+from torchra.model.geometry.variable import OfSites, Starts
 from torchra.model.randomness import random_directions
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _FACING_EXPONENT = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Boresights(Variable):
+class Boresights(OfSites):
     """Unit vectors (M, 3) on a spherical cap about the normal. `matters` is False if they do not change the channel."""
 
     matters: bool = True

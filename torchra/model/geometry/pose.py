@@ -17,7 +17,7 @@ from torchra.model.geometry.mount import MountedPoses
 from torchra.model.geometry.panels import equal_groups, panel_overlaps, spread_poses
 from torchra.model.geometry.projection import FEASIBLE, meet_constraints
 from torchra.model.geometry.targets import mean_paths, site_shares, strongest_directions
-from torchra.model.geometry.variable import InfeasibleError, Starts, Variable
+from torchra.model.geometry.variable import InfeasibleError, OfSites, Starts
 from torchra.model.geometry.visibility import front_cosines, most_visible_pose, nearest_visible_pose
 from torchra.model.randomness import random_directions
 
@@ -35,7 +35,7 @@ _UNSERVED_WEIGHT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Pose(Variable):
+class Pose(OfSites):
     """Rotations `([panels,] 3, 3)` from local to global, within the limits of their mount.
 
     Any two normals of one site are at least `min_panel_angle` apart. With `visibility`, every user must be in front.

@@ -11,7 +11,8 @@ from torchra.manifolds import Box
 from torchra.manifolds.vectors import pair_distances
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.terminal import TERMINAL_POSITIONS, Terminal
-from torchra.model.geometry.variable import Starts, Variable
+from torchra.model.geometry.targets import home_sites
+from torchra.model.geometry.variable import OfSites, Starts
 
 if TYPE_CHECKING:
     from torchra.model.batch import Batch
@@ -47,7 +48,7 @@ def movable_regions(array: PlanarArray, terminal: Terminal) -> dict[str, Region]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Positions(Variable):
+class Positions(OfSites):
     """(M, 3), inside a rectangle. Two elements of one panel are at least the minimum spacing apart."""
 
     region: Region
@@ -95,6 +96,9 @@ class TerminalPositions(Positions):
         region = movable_regions(array, terminal)[TERMINAL_POSITIONS]
         unmoved = terminal.layout.repeat(receivers, 1, 1) * array.wavelength
         return cls._in_region(TERMINAL_POSITIONS, unmoved, region, array.wavelength)
+
+    def site_numbers(self, batch: "Batch") -> Tensor:
+        return home_sites(batch)[..., None, None]
 
     def project(self, batch: "Batch", value: Tensor) -> Tensor:
         moves = batch.has_role("user").reshape(len(value), -1, self.shape[0]).any(1)

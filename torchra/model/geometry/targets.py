@@ -43,3 +43,8 @@ def site_shares(batch: "Batch") -> Tensor:
     """(D, S, K): how much a receiver matters to a site. It is 1 for the best site that may serve it."""
     power = _first_antennas(batch, batch.rays.powers()).sum(-1) * batch.serves
     return (power / power.amax(1, keepdim=True)).nan_to_num(1.0) * batch.serves
+
+
+def home_sites(batch: "Batch") -> Tensor:
+    """(D, K): the site to which each receiver matters most."""
+    return site_shares(batch).argmax(1)

@@ -126,6 +126,13 @@ class Variable:
         """Starts `(S, D, *shape)` for a search. If the variable is shared, those of the first drop are used."""
         return self.random(starts)
 
+    def site_numbers(self, batch: "Batch") -> Tensor | None:
+        """The site to which each entry belongs, in a shape that broadcasts to `(D, *shape)`; None if there is none.
+
+        With several sites, `search` tries new values for the entries of one site while the others stay.
+        """
+        return None
+
     def constraints(self, batch: "Batch", value: Tensor) -> Tensor | None:
         """(D, C) differentiable numbers of about size 1, which must be 0 or less. None if there are no constraints."""
         return None
@@ -169,6 +176,15 @@ class Variable:
         return value
 
 
+class OfSites(Variable):
+    """A variable whose first axis lists the parts of all sites in order."""
+
+    def site_numbers(self, batch: "Batch") -> Tensor | None:
+        parts = self.shape[0]
+        numbers = torch.arange(parts, device=batch.weights.device) * batch.array.site_count // parts
+        return numbers.view(parts, *[1] * (len(self.shape) - 1))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Constrained(Variable):
     base: Variable
@@ -193,6 +209,9 @@ class _Constrained(Variable):
 
     def sample(self, starts: Starts) -> Tensor:
         return self.base.sample(starts)
+
+    def site_numbers(self, batch: "Batch") -> Tensor | None:
+        return self.base.site_numbers(batch)
 
     def constraints(self, batch: "Batch", value: Tensor) -> Tensor:
         further = self.further(batch, value)
