@@ -82,6 +82,14 @@ def test_matlab_phase_is_a_lag(tmp_path, monkeypatch):
     assert_image_method(data, add_carrier_phase=False)
 
 
+def assert_arrivals(data):
+    np.testing.assert_allclose(from_deepmimo(data, len(USERS)).drops.arrival[0], rays().arrival, atol=1e-4)
+
+
+def test_matlab_arrivals(tmp_path, monkeypatch):
+    assert_arrivals(through_matlab_converter(tmp_path, monkeypatch))
+
+
 def test_matlab_transmit_power_leaves_the_gains(tmp_path, monkeypatch):
     data = through_matlab_converter(tmp_path, monkeypatch, tx_power_dbw=-7)
     with pytest.warns(torchra.InputWarning, match="23 dBm is not used, and the array sends 10 dBm"):
@@ -95,7 +103,7 @@ def test_matlab_antenna_gains_leave_the_gains(tmp_path, monkeypatch):
         assert_image_method(data)
 
 
-def test_wireless_insite_text(tmp_path):
+def through_insite_parser(folder):
     needs_deepmimo()
     from deepmimo.converters.wireless_insite.p2m_parser import extract_tx_pos, paths_parser
 
@@ -103,12 +111,26 @@ def test_wireless_insite_text(tmp_path):
     for k, user in enumerate(USERS):
         lines += [f"{k + 1} 2", "0 0 0"]
         for n, name in enumerate(["Tx-Rx", "Tx-R-Rx"]):
-            values = ray.power[k, n], ray.phase[k, n], ray.length[k, n] / C, 90, 0, ray.zenith[k, n], ray.azimuth[k, n]
+            values = ray.power[k, n], ray.phase[k, n], ray.length[k, n] / C
+            values += ray.arrival_zenith[k, n], ray.arrival_azimuth[k, n], ray.zenith[k, n], ray.azimuth[k, n]
             lines += [f"{n + 1} {n} " + " ".join(f"{value:.5g}" for value in values), name]
             lines += [" ".join(map(str, point)) for point in [MAST, *[[0, 0, 0]] * n, user]]
-    file = tmp_path / "floor.paths.t001_01.r002.p2m"
+    file = folder / "floor.paths.t001_01.r002.p2m"
     file.write_text("\n".join(lines) + "\n")
-    assert_image_method(dataset() | paths_parser(str(file)) | {"tx_pos": extract_tx_pos(str(file))})
+    return dataset() | paths_parser(str(file)) | {"tx_pos": extract_tx_pos(str(file))}
+
+
+def test_wireless_insite_text(tmp_path):
+    data = through_insite_parser(tmp_path)
+    assert_image_method(data)
+    assert_arrivals(data)
+
+
+def test_aodt_arrivals_point_where_the_wave_goes():
+    spherical = needs_deepmimo("deepmimo.utils").cartesian_to_spherical
+    # The converter takes the vector from the last interaction to the receiver.
+    _, azimuth, elevation = np.degrees(spherical(-rays().arrival.reshape(-1, 3))).T.reshape(3, -1, 2)
+    assert_arrivals(dataset(AODT, aod_el=lambda zenith: 90 - zenith, aoa_el=elevation, aoa_az=azimuth))
 
 
 @pytest.mark.parametrize("phase", [rays().phase, WITHOUT_CARRIER], ids=["with carrier", "without"])
@@ -174,6 +196,36 @@ def test_departures_from_free_space_are_told(changes, message):
     with pytest.warns(torchra.InputWarning, match=message) as caught:
         from_deepmimo(dataset(**changes), 5)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"aoa_el": None}, "aoa_el or aoa_az is missing"),
+        ({"aoa_az": 0}, "not shaped like power"),
+        ({"aoa_az": lambda azimuth: azimuth + np.array([0, np.nan])}, "not finite"),
+        ({"aoa_el": lambda zenith: 90 - zenith}, "aoa_el is an elevation"),
+        ({"aoa_el": lambda zenith: 90 - zenith, **NO_SIGHT}, "outside 0 to 180.*aoa_el is an elevation"),
+        ({"aoa_el": np.radians, "aoa_az": np.radians}, "aoa_el and aoa_az are in radians"),
+        ({"aoa_az": np.negative}, "aoa_az runs clockwise"),
+        ({"aoa_el": lambda zenith: 180 - zenith, "aoa_az": lambda azimuth: azimuth + 180}, "180.0 degrees.*opposite"),
+        ({"aoa_el": lambda zenith: zenith + np.c_[[0, 0, 4, 0, 0]]}, r"1 of 5 .* 4.0 degrees \(receiver 2\).*global"),
+    ],
+)
+def test_wrong_arrivals_are_left_out_and_stop_only_terminals(changes, message):
+    data = dataset(**changes)
+    assert from_deepmimo(data, 5, overrides={"terminal.antennas": 1}).drops.arrival is None
+    for keys in ({"terminal.antennas": 2}, {"terminal.movable_wavelengths": [2, 2]}):
+        with pytest.raises(torchra.InputError, match=message):
+            from_deepmimo(data, 5, overrides=keys)
+
+
+def test_one_misplaced_receiver_does_not_cost_the_arrivals():
+    users = np.linspace(USERS[0], USERS[1], 20)
+    moved = users.copy()
+    moved[7, 1] += 30
+    with pytest.warns(torchra.InputWarning, match="receiver 7"):
+        assert from_deepmimo(dataset(users=users, rx_pos=moved), 5).drops.arrival is not None
 
 
 def printed(digits):

@@ -15,6 +15,7 @@ def rays(frequency=3.5e9, users=USERS, mast=MAST):
     offset = np.stack([users, users * [1, 1, -1]], 1) - mast
     length = np.linalg.norm(offset, axis=-1)
     gain = [1, -1] * np.exp(-2j * np.pi * frequency * length / C) * C / (4 * np.pi * frequency * length)
+    arrival = np.stack([mast, mast * [1, 1, -1]]) - users[:, None]
     return SimpleNamespace(
         offset=offset,
         length=length,
@@ -22,6 +23,9 @@ def rays(frequency=3.5e9, users=USERS, mast=MAST):
         phase=np.angle(gain, deg=True),
         zenith=np.degrees(np.arccos(offset[..., 2] / length)),
         azimuth=np.degrees(np.arctan2(offset[..., 1], offset[..., 0])),
+        arrival=arrival / length[..., None],
+        arrival_zenith=np.degrees(np.arccos(arrival[..., 2] / length)),
+        arrival_azimuth=np.degrees(np.arctan2(arrival[..., 1], arrival[..., 0])),
     )
 
 
@@ -30,6 +34,7 @@ def dataset(tracer=INSITE, frequency=3.5e9, users=USERS, mast=MAST, **changes):
     ray = rays(frequency, users, mast)
     data = {"power": ray.power, "phase": ray.phase, "delay": ray.length / C, "aod_el": ray.zenith}
     data |= {"aod_az": ray.azimuth, "inter": [0, 1] + 0 * ray.length, "rx_pos": users, "tx_pos": mast[None]}
+    data |= {"aoa_el": ray.arrival_zenith, "aoa_az": ray.arrival_azimuth}
     data |= {name: change(data[name]) if callable(change) else change for name, change in changes.items()}
     data = {name: np.array(values, np.float32) for name, values in data.items() if values is not None}
     return data | {"rt_params": {"frequency": frequency, "raytracer_name": tracer}}

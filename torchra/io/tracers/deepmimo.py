@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchra.io.tracers.deepmimo_checks import check_paths, lacks_carrier, lines_of_sight
+from torchra.io.tracers.deepmimo_checks import check_paths, lacks_carrier, lines_of_sight, with_arrivals
 from torchra.io.tracers.deepmimo_conventions import convention_of, receivers_of
 from torchra.io.tracers.deepmimo_pairs import ORIGIN, Pair, read_pair
 from torchra.io.tracers.deepmimo_traps import check_converted_trace
@@ -62,6 +62,7 @@ def _finished(pair: Pair, receivers: Receivers, add_carrier_phase: bool) -> Rece
         carrier = np.exp(-2j * math.pi * pair.frequency * delay)
         receivers = receivers._replace(gain=np.where(used, receivers.gain * carrier, 0))
     check_paths(pair, receivers, add_carrier_phase)
+    receivers = with_arrivals(pair, receivers)
     # Delays that are missing, or all 0, would give a flat band in silence.
     if not (np.isfinite(delay[used]).all() and delay[used].any()):
         receivers = receivers._replace(delay=None)

@@ -21,6 +21,7 @@ from torchra.io.tracers.line_of_sight import (
     links_of,
     look_direct,
     sharpened,
+    with_checked_arrivals,
 )
 from torchra.io.tracers.receivers import Receivers, strongest_paths
 
@@ -46,7 +47,32 @@ def check_paths(pair: Pair, receivers: Receivers, carrier_added: bool) -> None:
     if not len(links.receiver):
         cure = "it holds a transmit power or a pattern; " + _GAIN_CURE
         check_indirect_paths(_strongest_links(pair, receivers), pair.origin, cure)
-    _check_polar_range(pair.matrices["aod_el"][receivers.gain != 0], convention.elevation, pair.origin)
+    if fault := _polar_range_fault(pair.matrices["aod_el"][receivers.gain != 0], convention.elevation, "aod"):
+        raise InputError(f"{pair.origin}: {fault}")
+
+
+def with_arrivals(pair: Pair, receivers: Receivers) -> Receivers:
+    """The `receivers` with the dataset's arrivals, or with the reason why those cannot be used."""
+    if "aoa_el" not in pair.matrices or "aoa_az" not in pair.matrices:
+        return receivers.without_arrivals("aoa_el or aoa_az is missing, or is not shaped like power; load all matrices")
+    convention = convention_of(pair)
+    elevation, sign = convention.elevation, convention.arrival_sign
+    polar, azimuth = pair.matrices["aoa_el"], pair.matrices["aoa_az"]
+    used = receivers.gain != 0
+    if not np.isfinite(polar[used] + azimuth[used]).all():
+        return receivers.without_arrivals("aoa_el or aoa_az is not finite for some paths; convert the trace again")
+    if fault := _polar_range_fault(polar[used], elevation, "aoa"):
+        return receivers.without_arrivals(fault)
+    arrival = sign * directions(polar, azimuth, elevation)
+    links = lines_of_sight(pair, receivers)
+    sight = links.receiver, links.path
+    cured = _cured_directions(polar[sight], azimuth[sight], elevation, "aoa")
+    cured = {cure: sign * vectors for cure, vectors in cured.items()}
+    opposite_polar = "-dataset.aoa_el" if elevation else "180 - dataset.aoa_el"
+    reverse = f"they point the opposite way; set dataset.aoa_el = {opposite_polar}, and add 180 to dataset.aoa_az"
+    cured[reverse] = -arrival[sight]
+    cure = "check that aoa_el and aoa_az are global, and not turned with the receiver"
+    return with_checked_arrivals(receivers._replace(arrival=arrival), links, cure, cured)
 
 
 def _strongest_links(pair: Pair, receivers: Receivers) -> Links:
@@ -66,14 +92,8 @@ def lacks_carrier(links: Links) -> bool:
 
 def _cures(links: Links, polar: np.ndarray, azimuth: np.ndarray, convention: Convention, added: bool) -> Cures:
     """Advice for `links`, whose angles (N,) are as the dataset holds them; `added` says if the carrier term was."""
-    elevation = convention.elevation
-    from_radians = directions(np.degrees(polar), np.degrees(azimuth), elevation)
-    cured = {
-        _swap_cure(elevation): directions(polar, azimuth, not elevation),
-        "aod_el and aod_az are in radians; convert them to degrees": from_radians,
-        "the angles point back at the transmitter; exchange the aod and aoa matrices": -links.direction,
-        "aod_az runs clockwise; set dataset.aod_az = -dataset.aod_az": directions(polar, -azimuth, elevation),
-    }
+    cured = _cured_directions(polar, azimuth, convention.elevation, "aod")
+    cured["the angles point back at the transmitter; exchange the aod and aoa matrices"] = -links.direction
     negate = "the phase has the opposite sign; set dataset.phase = -dataset.phase"
     phases = {NO_CARRIER: "the phases lack the carrier term; pass add_carrier_phase=True", WRONG_SIGN: negate}
     if added:
@@ -95,19 +115,32 @@ def _cures(links: Links, polar: np.ndarray, azimuth: np.ndarray, convention: Con
     )
 
 
-def _swap_cure(elevation: bool) -> str:
+def _cured_directions(polar: np.ndarray, azimuth: np.ndarray, elevation: bool, end: str) -> dict[str, np.ndarray]:
+    """For each likely mistake in the angles (N,) of the `end` "aod" or "aoa", its cure and the vectors after it."""
+    from_radians = directions(np.degrees(polar), np.degrees(azimuth), elevation)
+    mirrored = directions(polar, -azimuth, elevation)
+    return {
+        _swap_cure(elevation, end): directions(polar, azimuth, not elevation),
+        f"{end}_el and {end}_az are in radians; convert them to degrees": from_radians,
+        f"{end}_az runs clockwise; set dataset.{end}_az = -dataset.{end}_az": mirrored,
+    }
+
+
+def _swap_cure(elevation: bool, end: str) -> str:
     elevation_name, zenith_name = "an elevation above the horizon", "a zenith angle from +z"
     found, expected = (zenith_name, elevation_name) if elevation else (elevation_name, zenith_name)
-    return f"aod_el is {found}, where this tracer's datasets hold {expected}; set dataset.aod_el = 90 - dataset.aod_el"
+    name = f"{end}_el"
+    return f"{name} is {found}, where this tracer's datasets hold {expected}; set dataset.{name} = 90 - dataset.{name}"
 
 
-def _check_polar_range(polar_deg: np.ndarray, elevation: bool, origin: str) -> None:
+def _polar_range_fault(polar_deg: np.ndarray, elevation: bool, end: str) -> str | None:
     """Finds the wrong kind of angle even where there is no line of sight."""
     middle = 0 if elevation else 90
     # The margin is for rounding at the poles.
     outside = polar_deg[np.abs(polar_deg - middle) > 90.01]
-    if len(outside):
-        raise InputError(
-            f"{origin}: {len(outside)} paths have an aod_el outside {middle - 90} to {middle + 90} degrees, such as "
-            f"{outside[0]:.1f}; {_swap_cure(elevation)}"
-        )
+    if not len(outside):
+        return None
+    return (
+        f"{len(outside)} paths have an {end}_el outside {middle - 90} to {middle + 90} degrees, such as "
+        f"{outside[0]:.1f}; {_swap_cure(elevation, end)}"
+    )

@@ -19,13 +19,15 @@ class Convention(NamedTuple):
     Attributes:
         phase_sign: -1 if `phase` is a lag.
         lacks_carrier: Whether `phase` lacks -360 f delay; None if the converter does not show it.
-        elevation: Whether `aod_el` is measured up from the horizon, and not down from +z.
+        elevation: Whether `aod_el` and `aoa_el` are measured up from the horizon, and not down from +z.
+        arrival_sign: -1 if the angles of arrival point where the wave goes, and not where it comes from.
         rounding: The relative error of delays and positions.
     """
 
     phase_sign: int = 1
     lacks_carrier: bool | None = False
     elevation: bool = False
+    arrival_sign: int = 1
     rounding: float = TEXT_ROUNDING
 
 
@@ -33,8 +35,8 @@ class Convention(NamedTuple):
 _CONVENTIONS = {
     "sionna": Convention(lacks_carrier=True, rounding=FLOAT32_ROUNDING),
     "matlab": Convention(phase_sign=-1, rounding=FLOAT32_ROUNDING),
-    "aerial": Convention(lacks_carrier=None, elevation=True),
-    "aodt": Convention(lacks_carrier=None, elevation=True),
+    "aerial": Convention(lacks_carrier=None, elevation=True, arrival_sign=-1),
+    "aodt": Convention(lacks_carrier=None, elevation=True, arrival_sign=-1),
 }
 
 
@@ -43,7 +45,7 @@ def convention_of(pair: Pair) -> Convention:
 
 
 def receivers_of(pair: Pair) -> Receivers:
-    """The paths of `pair`, whose phases may still lack the carrier term."""
+    """The paths of `pair`, without arrivals. Their phases may still lack the carrier term."""
     matrices = pair.matrices
     convention = convention_of(pair)
     # MATLAB's converter adds these three to every path, and records them.

@@ -20,7 +20,8 @@ class Pair:
     Attributes:
         origin: How messages name it.
         dataset: The `deepmimo.Dataset`.
-        matrices: Those that every import needs, and `inter` if it was loaded. They are (N, L), but for the positions.
+        matrices: Those that every import needs, and `inter`, `aoa_el` and `aoa_az` if they were loaded. They
+            are (N, L), but for the positions.
         parameters: Its `rt_params`.
     """
 
@@ -78,7 +79,7 @@ def _one_pair(dataset: Any) -> Any:
 def optional_matrix(dataset: Any, name: str) -> np.ndarray | None:
     try:
         return None if dataset[name] is None else np.array(dataset[name], dtype=float)
-    except (KeyError, TypeError, IndexError):
+    except (KeyError, TypeError, IndexError, ValueError):
         return None
 
 
@@ -101,4 +102,9 @@ def _read(dataset: Any, origin: str) -> Pair:
     for name, values in matrices.items():
         expected = {"rx_pos": (shape[0], 3), "tx_pos": centre.shape}.get(name, shape)
         require(values.shape == expected, f"{origin}: {name} has shape {values.shape}, not {expected}; {cure}")
+    # Few imports need the arrivals, so a wrong shape only leaves them out.
+    for name in ("aoa_el", "aoa_az"):
+        angles = optional_matrix(dataset, name)
+        if angles is not None and angles.shape == shape:
+            matrices[name] = angles
     return Pair(origin, dataset, matrices, parameters)

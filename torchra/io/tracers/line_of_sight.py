@@ -132,6 +132,30 @@ def check_lines_of_sight(
         warn_caller(f"{origin}: {fault}")
 
 
+def with_checked_arrivals(receivers: Receivers, links: Links, cure: str, cured: Mapping[str, np.ndarray]) -> Receivers:
+    """The `receivers`, without their arrivals if that of any of the `links` does not point back at the transmitter.
+
+    `cured` has, for each likely mistake, its cause and cure, and the links' arrivals (N, 3) after that cure.
+    """
+    assert receivers.arrival is not None
+    # A misplaced receiver misses at both ends, and the check of departures reports it.
+    is_in_place = ~_astray(links, links.direction)
+
+    def astray(arrival: np.ndarray) -> np.ndarray:
+        return _astray(links, -arrival) & is_in_place
+
+    arrival = receivers.arrival[links.receiver, links.path]
+    bad = astray(arrival)
+    if not bad.any():
+        return receivers
+    likely = (other_cure for other_cure, other in cured.items() if not astray(other).any())
+    angle = np.where(bad, _angle_deg(links, -arrival), 0)
+    return receivers.without_arrivals(
+        f"{_count(bad)} do not arrive from their transmitter, and miss it by up to {angle.max():.1f} degrees "
+        f"(receiver {links.receiver[angle.argmax()]}); {next(likely, cure)}"
+    )
+
+
 def check_indirect_paths(strongest: Links, origin: str, cure: str) -> None:
     """The one check left without a line of sight: no path is much stronger than free space."""
     high = strongest.excess_db > _INDIRECT_DB

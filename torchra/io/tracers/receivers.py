@@ -32,6 +32,8 @@ class Receivers(NamedTuple):
         direction: (N, L, 3) unit departure vectors.
         delay: (N, L) in seconds, if known.
         power_dbm: The transmit power that was set in the tracer, if one was. The gains do not hold it.
+        arrival: (N, L, 3) unit vectors from the receiver towards where the wave comes from, if they can be trusted.
+        arrival_fault: Why they cannot, and the cure.
     """
 
     origin: str
@@ -43,6 +45,11 @@ class Receivers(NamedTuple):
     array_position: np.ndarray
     frequency: float
     power_dbm: float | None = None
+    arrival: np.ndarray | None = None
+    arrival_fault: str = ""
+
+    def without_arrivals(self, fault: str) -> "Receivers":
+        return self._replace(arrival=None, arrival_fault=fault)
 
 
 def unit_vectors(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
@@ -74,12 +81,13 @@ def to_scenario(
     gains = {"gain": receivers.gain} | ({} if receivers.gain_h is None else {"gain_h": receivers.gain_h})
     used = np.logical_or.reduce([gain != 0 for gain in gains.values()])
     require(bool(used.any()), f"{origin}: no receiver has a path; move the transmitter, or trace with more depth")
+    _require_arrivals(receivers, overrides or {})
     numbers = _receivers_by_drop(groups, used.any(-1) if covered_only else np.ones(len(used), bool), seed, origin)
     # Tracers leave gaps among a receiver's paths; closing them keeps the path axis short.
     order = np.argsort(~used, axis=-1, kind="stable")[:, : used.sum(-1).max()]
     check_size(origin, drops=len(numbers), users=numbers.shape[1], elements=1, paths=order.shape[1])
     rows, columns = numbers[..., None], order[numbers]
-    per_path = {**gains, "direction": receivers.direction, "delay_s": receivers.delay}
+    per_path = {**gains, "direction": receivers.direction, "arrival": receivers.arrival, "delay_s": receivers.delay}
     arrays = {name: values[rows, columns] for name, values in per_path.items() if values is not None}
     # Only a band needs delays, so those in a wrong unit must not stop a narrowband import.
     if "delay_s" in arrays and (np.abs(arrays["delay_s"][used[rows, columns]]) > LONGEST_DELAY_S).any():
@@ -103,6 +111,16 @@ def to_scenario(
         require(not path.exists(), f"{path}: the file exists; remove it, or choose another name")
         write_paths(path, trace)
     return scenario
+
+
+def _require_arrivals(receivers: Receivers, overrides: Mapping[str, Any]) -> None:
+    """Only terminals need arrivals. The scenario would refuse them too, but only the importer knows the cause."""
+    keys = {key.lower(): value for key, value in overrides.items()}
+    is_point = keys.get("terminal.antennas", 1) == 1 and keys.get("terminal.movable_wavelengths") is None
+    require(
+        is_point or receivers.arrival is not None,
+        f"{receivers.origin}: [terminal] needs the directions of arrival, but {receivers.arrival_fault}",
+    )
 
 
 def _receivers_by_drop(groups: Groups, wanted: np.ndarray, seed: int | None, origin: str) -> np.ndarray:

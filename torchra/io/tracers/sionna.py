@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from torchra.errors import require
-from torchra.io.tracers.line_of_sight import FLOAT32_ROUNDING, Cures, check_lines_of_sight, links_of
+from torchra.io.tracers.line_of_sight import (
+    FLOAT32_ROUNDING,
+    Cures,
+    check_lines_of_sight,
+    links_of,
+    with_checked_arrivals,
+)
 from torchra.io.tracers.receivers import Groups, Receivers, strongest_paths, to_scenario, unit_vectors
 from torchra.model.scenario import Scenario
 
@@ -106,6 +112,12 @@ def from_sionna(
     links = replace(links, slack=links.slack + np.linalg.norm(from_element) * _scalar(scene.wavelength))
     isotropic = _is_isotropic(paths.rx_array)
     check_lines_of_sight(links, _ORIGIN, _CURES, isotropic=isotropic, copolarized=polarizations == 2)
+    if hasattr(paths, "theta_r"):
+        # These angles are global, however the receiver is turned.
+        arrival = unit_vectors(of_first_element(paths.theta_r), of_first_element(paths.phi_r))
+        receivers = with_checked_arrivals(receivers._replace(arrival=arrival), links, _TRACE_AGAIN, {})
+    else:
+        receivers = receivers.without_arrivals(f"theta_r is missing; {_TRACE_AGAIN}")
     return to_scenario(receivers, _ORIGIN, groups, seed, covered_only, overrides, save_as, roles)
 
 
