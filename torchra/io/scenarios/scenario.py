@@ -229,6 +229,11 @@ def _overridden(content: Any, overrides: Mapping[str, Any], origin: str) -> Any:
     require(isinstance(content, dict), f"{origin}: a scenario is a table of sections, such as radio and array")
     content = _tidy_keys(content, origin)
     for key, value in overrides.items():
+        # No dotted key reaches into a list, so the sites are set as a whole.
+        if key.lower() == "sites":
+            content["sites"] = _tidy_keys(plain(value), origin)
+            content.pop("sites_file", None)
+            continue
         section, _, name = key.lower().partition(".")
         require(bool(name), f"'{key}' must name a section and a key, such as radio.power_dbm")
         table = content.setdefault(section, {})
