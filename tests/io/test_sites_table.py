@@ -7,6 +7,7 @@ import pytest
 
 from torchra import InputError, InputWarning, load_scenario
 from torchra.io.limits import MAX_SITES
+from torchra.io.scenarios.resolved import write_scenario
 from torchra.io.scenarios.sites_table import read_sites
 
 pytestmark = pytest.mark.filterwarnings("error::torchra.InputWarning")
@@ -203,3 +204,10 @@ def test_with_one_site_any_column_named_serving_still_loads(tmp_path):
 def test_identifiers_of_cells_are_not_taken_for_numbers_of_sites(tmp_path, name):
     with pytest.warns(InputWarning, match="name it 'serving'"):
         assert with_users(tmp_path, USERS.replace("serving", name)).drops.given_serving is None
+
+
+def test_serving_survives_the_users_table_of_a_large_scenario(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchra.io.scenarios.resolved._MOST_LISTED_USERS", 2)
+    write_scenario(tmp_path, with_users(tmp_path, USERS))
+    assert (tmp_path / "scenario.users.csv").exists()
+    assert load_scenario(tmp_path / "scenario.json").drops.given_serving.tolist() == [[1, -1], [0, -1]]

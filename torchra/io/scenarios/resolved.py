@@ -131,10 +131,7 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
         write_paths(folder / PATHS_FILE, Trace.of(drops, scenario.array))
         content["paths"] = {"file": PATHS_FILE}
     elif drops.ray_count == scenario.users and drops.weights.numel() > _MOST_LISTED_USERS:
-        present = drops.present.numpy()
-        columns = (present.nonzero()[0], *drops.users.numpy()[present].T, drops.weights.numpy()[present])
-        roles = [ROLES[code] for code in drops.roles.numpy()[present]]
-        write_csv(folder / USERS_FILE, ("drop", "x", "y", "z", "weight", "role"), zip(*columns, roles, strict=True))
+        _write_users(folder / USERS_FILE, scenario)
         content["users"] = {"file": USERS_FILE}
     else:
         assert isinstance(drops, PointSources)
@@ -143,6 +140,17 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
     if keys := slice_keys(scenario):
         content["slice"] = keys
     write_json(folder / SCENARIO_FILE, content, indent=None if "drops" in content else 2)
+
+
+def _write_users(path: Path, scenario: Scenario) -> None:
+    drops = scenario.drops
+    present = drops.present.numpy()
+    x, y, z = drops.users.numpy()[present].T
+    columns = {"drop": present.nonzero()[0], "x": x, "y": y, "z": z, "weight": drops.weights.numpy()[present]}
+    columns["role"] = [ROLES[code] for code in drops.roles.numpy()[present]]
+    if drops.given_serving is not None and scenario.array.site_count > 1:
+        columns["serving"] = ["" if site < 0 else site for site in drops.given_serving.numpy()[present]]
+    write_csv(path, list(columns), zip(*columns.values(), strict=True))
 
 
 def follows_recipe(scenario: Scenario) -> bool:
