@@ -54,7 +54,7 @@ def _telling_words(text: str) -> list[str]:
     """The words without those that only say "the site's": ["x", "m"] for "tx_pos_x (m)" or "TxPosX_m"."""
     # The ordinal sign is often typed for degrees.
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z0-9])", " ", text.replace("\xba", "°"))
-    words = []
+    words: list[str] = []
     for word in header_words(spaced):
         joined = _JOINED_NAME.fullmatch(word)
         words += filter(None, joined.groups()) if joined else [word]
