@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import oracle
 from support.closeness import assert_near
-from support.tracers import needs_deepmimo, skip_or_fail
+from support.tracers import needs_deepmimo, skip_or_fail, through_deepmimo
 
 import torchra
 from torchra.io import from_deepmimo, from_sionna
@@ -180,16 +180,6 @@ def test_changed_paths_and_an_unused_power_are_told(rt):
     with pytest.warns(torchra.InputWarning, match="30 dBm is not used"):
         from_sionna(paths, scene, 4)
     assert from_sionna(paths, scene, 4, overrides={"radio.power_dbm": 30}).power == pytest.approx(1)
-
-
-def through_deepmimo(paths, scene):
-    deepmimo = needs_deepmimo()
-    from deepmimo.exporters.sionna_exporter import sionna_exporter
-
-    solver = {"max_depth": 2, "samples_per_src": 50_000, "max_num_paths_per_src": 1_000_000, "synthetic_array": True}
-    solver |= {"los": True, "specular_reflection": True, "diffuse_reflection": False, "refraction": False}
-    sionna_exporter(scene, paths, solver, "canyon")
-    return deepmimo.load(deepmimo.convert("canyon", overwrite=True, vis_scene=False))
 
 
 def test_deepmimo_of_synthetic_arrays_gives_the_paths_between_their_centres(rt, tmp_path, monkeypatch):

@@ -23,6 +23,17 @@ def needs_deepmimo(module="deepmimo"):
         skip_or_fail(f'DeepMIMO cannot be imported ({error}); install it with pip install ".[deepmimo]"')
 
 
+def through_deepmimo(paths, scene):
+    """The trace as a DeepMIMO dataset. It is written into the working folder."""
+    deepmimo = needs_deepmimo()
+    from deepmimo.exporters.sionna_exporter import sionna_exporter
+
+    solver = {"max_depth": 2, "samples_per_src": 50_000, "max_num_paths_per_src": 1_000_000, "synthetic_array": True}
+    solver |= {"los": True, "specular_reflection": True, "diffuse_reflection": False, "refraction": False}
+    sionna_exporter(scene, paths, solver, "canyon")
+    return deepmimo.load(deepmimo.convert("canyon", overwrite=True, vis_scene=False))
+
+
 def sionna_fault(folder):
     """Why Sionna cannot trace, or "". The first process that asks leaves the answer in `folder` for the others."""
     answer = folder / "sionna-fault.txt"
