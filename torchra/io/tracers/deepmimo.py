@@ -9,7 +9,7 @@ import numpy as np
 
 from torchra.io.tracers.deepmimo_checks import check_paths, lacks_carrier, lines_of_sight, with_arrivals
 from torchra.io.tracers.deepmimo_conventions import convention_of, receivers_of
-from torchra.io.tracers.deepmimo_pairs import ORIGIN, Pair, read_pair
+from torchra.io.tracers.deepmimo_pairs import ORIGIN, Pair, read_pairs
 from torchra.io.tracers.deepmimo_traps import check_converted_trace
 from torchra.io.tracers.receivers import Groups, Receivers, to_scenario
 from torchra.model.scenario import Scenario
@@ -32,7 +32,8 @@ def from_deepmimo(
     line of sight is checked against free space.
 
     Args:
-        dataset: A `deepmimo.Dataset` of version 4, with one transmitter and one set of receivers.
+        dataset: A `deepmimo.Dataset` of version 4. A `MacroDataset` or a list gives one site for each member, in
+            order. All must have the same receivers and frequency.
         groups: The number of users per drop, or a list of receiver numbers for each drop.
         add_carrier_phase: Whether to multiply each path by exp(-j 2 pi f delay). By default this is done for datasets
             converted from Sionna, whose phases lack it, and for those from AODT whose lines of sight lack it. With
@@ -43,15 +44,21 @@ def from_deepmimo(
         save_as: As in `from_sionna`.
         roles: As in `from_sionna`.
     """
-    pair = read_pair(dataset)
-    check_converted_trace(pair)
-    receivers = receivers_of(pair)
-    if add_carrier_phase is None:
-        add_carrier_phase = convention_of(pair).lacks_carrier
-    if add_carrier_phase is None:
-        add_carrier_phase = lacks_carrier(lines_of_sight(pair, receivers))
-    receivers = _finished(pair, receivers, add_carrier_phase)
-    return to_scenario(receivers, ORIGIN, groups, seed, covered_only, overrides, save_as, roles)
+    pairs = read_pairs(dataset)
+    check_converted_trace(pairs)
+    sites = [receivers_of(pair) for pair in pairs]
+    additions = _lack_carrier(pairs, sites) if add_carrier_phase is None else [add_carrier_phase] * len(pairs)
+    sites = [_finished(pair, site, add) for pair, site, add in zip(pairs, sites, additions, strict=True)]
+    return to_scenario(sites, ORIGIN, groups, seed, covered_only, overrides, save_as, roles)
+
+
+def _lack_carrier(pairs: Sequence[Pair], sites: Sequence[Receivers]) -> list[bool]:
+    """Whether each site's phases lack the carrier term."""
+    stated = [convention_of(pair).lacks_carrier for pair in pairs]
+    # One decision holds for all that do not state it, since a transmitter may have no line of sight.
+    sights = [lines_of_sight(pairs[number], sites[number]) for number, lacks in enumerate(stated) if lacks is None]
+    found = bool(sights) and lacks_carrier(sights)
+    return [found if lacks is None else lacks for lacks in stated]
 
 
 def _finished(pair: Pair, receivers: Receivers, add_carrier_phase: bool) -> Receivers:
@@ -64,6 +71,6 @@ def _finished(pair: Pair, receivers: Receivers, add_carrier_phase: bool) -> Rece
     check_paths(pair, receivers, add_carrier_phase)
     receivers = with_arrivals(pair, receivers)
     # Delays that are missing, or all 0, would give a flat band in silence.
-    if not (np.isfinite(delay[used]).all() and delay[used].any()):
+    if used.any() and not (np.isfinite(delay[used]).all() and delay[used].any()):
         receivers = receivers._replace(delay=None)
     return receivers

@@ -1,5 +1,6 @@
 """Checks a DeepMIMO dataset against free space, and names the matrix that is to blame."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -79,9 +80,10 @@ def _strongest_links(pair: Pair, receivers: Receivers) -> Links:
     return links_of(receivers, strongest_paths(receivers, receivers.gain != 0), convention_of(pair).rounding)
 
 
-def lacks_carrier(links: Links) -> bool:
-    """Lets the lines of sight decide. If they fit neither answer, the check that follows says so."""
-    has, lacks = has_phase(links, FREE_SPACE), has_phase(links, NO_CARRIER)
+def lacks_carrier(sights: Sequence[Links]) -> bool:
+    """Lets the lines of sight of all transmitters decide. If they fit neither answer, a later check says so."""
+    has = all(has_phase(links, FREE_SPACE) for links in sights)
+    lacks = all(has_phase(links, NO_CARRIER) for links in sights)
     if has and lacks:
         warn_caller(
             f"{ORIGIN}: no line of sight shows whether its phases hold the carrier term -360 f delay, and they are "

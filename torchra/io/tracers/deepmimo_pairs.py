@@ -11,6 +11,8 @@ from torchra.errors import InputError, require
 
 ORIGIN = "DeepMIMO dataset"
 _NEEDED = ("power", "phase", "delay", "aod_el", "aod_az", "rx_pos", "tx_pos")
+# Numbers that differ by less than these are the same but for rounding.
+_SAME_SHARE, _SAME_PLACE_M = 1e-6, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,28 +54,61 @@ class Pair:
         return np.array(self.raw_parameters[f"{end}_array_ant_pos"], dtype=float).reshape(3, -1).T
 
 
-def read_pair(dataset: Any) -> Pair:
-    return _read(_one_pair(dataset), ORIGIN)
+def read_pairs(dataset: Any) -> list[Pair]:
+    """One pair for each transmitter of a Dataset, a MacroDataset or a list of them. All have the same receivers."""
+    members = _members(dataset)
+    require(len(members) > 0, f"{ORIGIN}: it is empty; pass at least one Dataset of DeepMIMO v4")
+    if len(members) == 1:
+        return [_read(members[0], ORIGIN)]
+    pairs = [_read(member, f"{ORIGIN}, transmitter {number}") for number, member in enumerate(members)]
+    for pair in pairs[1:]:
+        _require_same_receivers(pair, pairs[0])
+        require(
+            math.isclose(pair.frequency, pairs[0].frequency, rel_tol=_SAME_SHARE),
+            f"{pair.origin}: it was traced at {pair.frequency / 1e9:.7g} GHz, and transmitter 0 at "
+            f"{pairs[0].frequency / 1e9:.7g} GHz; all sites share one carrier, so import each frequency by itself",
+        )
+    return pairs
 
 
-def _one_pair(dataset: Any) -> Any:
-    first = dataset[0] if isinstance(dataset, list | tuple) and dataset else dataset
+def _members(dataset: Any) -> list[Any]:
     require(
-        not (isinstance(first, dict) and "user" in first),
+        not (isinstance(dataset, dict) and "user" in dataset),
         f"{ORIGIN}: this is the format of DeepMIMO v3 or older, and torchra reads v4; install deepmimo 4, and pass "
         "deepmimo.load(name)",
     )
     require(
-        not isinstance(dataset, list | tuple | str | os.PathLike),
-        f"{ORIGIN}: got a {type(dataset).__name__}; pass one Dataset of DeepMIMO v4, from deepmimo.load(name)",
+        not isinstance(dataset, str | os.PathLike),
+        f"{ORIGIN}: got a {type(dataset).__name__}; pass a Dataset of DeepMIMO v4, from deepmimo.load(name)",
     )
-    while (members := getattr(dataset, "__dict__", {}).get("datasets")) is not None:
-        require(
-            len(members) == 1,
-            f"{ORIGIN}: it holds {len(members)} pairs of transmitter and receivers; pass one, as dataset[0]",
-        )
-        dataset = members[0]
-    return dataset
+    # A MacroDataset forwards the attributes that it lacks to its members, so only its own are asked.
+    attributes = getattr(dataset, "__dict__", {})
+    parts = dataset if isinstance(dataset, list | tuple) else attributes.get("datasets")
+    if parts is None:
+        return [dataset]
+    require(
+        "n_scenes" not in attributes or len(parts) == 1,
+        f"{ORIGIN}: it holds {len(parts)} snapshots in time, which are not sites; pass one, as dataset[0]",
+    )
+    return [member for part in parts for member in _members(part)]
+
+
+def _require_same_receivers(pair: Pair, first: Pair) -> None:
+    positions, expected = pair.matrices["rx_pos"], first.matrices["rx_pos"]
+    if positions.shape == expected.shape:
+        is_same = np.isclose(positions, expected, rtol=_SAME_SHARE, atol=_SAME_PLACE_M, equal_nan=True).all(-1)
+        if is_same.all():
+            return
+        fault = f"its receiver {is_same.argmin()} is not where that of transmitter 0 is"
+    else:
+        fault = f"it has {len(positions):,} receivers, and transmitter 0 has {len(expected):,}"
+    sets = [(each.dataset.get("txrx") or {}).get("rx_set_id") for each in (first, pair)]
+    require(
+        None in sets or sets[0] == sets[1],
+        f"{ORIGIN}: it holds several sets of receivers, such as {sets[0]} and {sets[1]}; load one, with "
+        f"deepmimo.load(name, rx_sets=[{sets[0]}]), or join the sets of each transmitter with merge() and pass a list",
+    )
+    raise InputError(f"{pair.origin}: {fault}; all transmitters need the same receivers, in the same order")
 
 
 def optional_matrix(dataset: Any, name: str) -> np.ndarray | None:

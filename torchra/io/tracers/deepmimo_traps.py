@@ -1,18 +1,36 @@
 """What DeepMIMO's converter for Sionna loses or changes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from torchra.errors import require
 from torchra.io.tracers.caller import warn_caller
-from torchra.io.tracers.deepmimo_pairs import Pair
+from torchra.io.tracers.deepmimo_pairs import ORIGIN, Pair
 
 # Of each receiver, DeepMIMO's converters keep at most this many paths.
 _MOST_PATHS = 25
 
 
-def check_converted_trace(pair: Pair) -> None:
-    if "sionna" in pair.tracer:
+def check_converted_trace(pairs: Sequence[Pair]) -> None:
+    converted = [pair for pair in pairs if "sionna" in pair.tracer]
+    for pair in converted:
+        _refuse_antennas_as_sites(pair, converted)
         _warn_of_lost_paths(pair)
         _warn_of_antennas_as_users(pair)
+
+
+def _refuse_antennas_as_sites(pair: Pair, pairs: Sequence[Pair]) -> None:
+    """Unless arrays are synthetic, Sionna's converter makes a transmitter of each antenna of a transmit array."""
+    offsets = pair.antenna_offsets("tx")
+    diagonal = np.linalg.norm(np.ptp(offsets, axis=0))
+    positions = np.stack([other.matrices["tx_pos"].reshape(3) for other in pairs])
+    distances = np.linalg.norm(positions - pair.matrices["tx_pos"].reshape(3), axis=1)
+    require(
+        not ((distances > 0) & (distances < 1.05 * diagonal)).any(),
+        f"{ORIGIN}: DeepMIMO has turned the {len(offsets)} antennas of a Sionna transmitter into transmitters, which "
+        "are not sites; pass one, as dataset[0], or trace with one antenna for each transmitter",
+    )
 
 
 def _warn_of_lost_paths(pair: Pair) -> None:

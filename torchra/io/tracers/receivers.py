@@ -22,10 +22,10 @@ _SAME_POWER_DB = 0.01
 
 
 class Receivers(NamedTuple):
-    """N receivers with up to L paths, in the units of a paths file.
+    """N receivers with up to L paths from one transmitter, in the units of a paths file.
 
     Attributes:
-        origin: How messages name the trace.
+        origin: How messages name the trace, and the transmitter if there are several.
         positions: (N, 3) in metres.
         gain: (N, L) complex amplitudes.
         gain_h: (N, L) the same for the horizontal transmit polarization, if it was traced.
@@ -48,6 +48,11 @@ class Receivers(NamedTuple):
     arrival: np.ndarray | None = None
     arrival_fault: str = ""
 
+    @property
+    def used(self) -> np.ndarray:
+        """(N, L), False for padding."""
+        return self.gain != 0 if self.gain_h is None else (self.gain != 0) | (self.gain_h != 0)
+
     def without_arrivals(self, fault: str) -> "Receivers":
         return self._replace(arrival=None, arrival_fault=fault)
 
@@ -69,7 +74,7 @@ def strongest_paths(receivers: Receivers, among: np.ndarray) -> tuple[np.ndarray
 
 
 def to_scenario(
-    receivers: Receivers,
+    sites: Sequence[Receivers],
     origin: str,
     groups: Groups,
     seed: int | None,
@@ -78,39 +83,71 @@ def to_scenario(
     save_as: str | os.PathLike[str] | None,
     roles: Sequence[str] | None,
 ) -> Scenario:
-    gains = {"gain": receivers.gain} | ({} if receivers.gain_h is None else {"gain_h": receivers.gain_h})
-    used = np.logical_or.reduce([gain != 0 for gain in gains.values()])
-    require(bool(used.any()), f"{origin}: no receiver has a path; move the transmitter, or trace with more depth")
-    _require_arrivals(receivers, overrides or {})
-    numbers = _receivers_by_drop(groups, used.any(-1) if covered_only else np.ones(len(used), bool), seed, origin)
-    # Tracers leave gaps among a receiver's paths; closing them keeps the path axis short.
-    order = np.argsort(~used, axis=-1, kind="stable")[:, : used.sum(-1).max()]
-    check_size(origin, drops=len(numbers), users=numbers.shape[1], elements=1, paths=order.shape[1])
-    rows, columns = numbers[..., None], order[numbers]
-    per_path = {**gains, "direction": receivers.direction, "arrival": receivers.arrival, "delay_s": receivers.delay}
-    arrays = {name: values[rows, columns] for name, values in per_path.items() if values is not None}
-    # Only a band needs delays, so those in a wrong unit must not stop a narrowband import.
-    if "delay_s" in arrays and (np.abs(arrays["delay_s"][used[rows, columns]]) > LONGEST_DELAY_S).any():
-        del arrays["delay_s"]
-    arrays["users_m"] = np.where(rows >= 0, receivers.positions[numbers], np.nan)
-    arrays |= {"array_m": receivers.array_position, "frequency_hz": np.array(receivers.frequency)}
+    """`sites` has the same receivers at the same frequency, once for each transmitter."""
+    covered = np.logical_or.reduce([site.used.any(-1) for site in sites])
+    require(bool(covered.any()), f"{origin}: no receiver has a path; move the transmitter, or trace with more depth")
+    for site in sites:
+        _require_arrivals(site, overrides or {})
+        if not site.used.any():
+            warn_caller(f"{site.origin}: it reaches no receiver; move it, leave it out, or trace with more depth")
+    numbers = _receivers_by_drop(groups, covered if covered_only else np.ones_like(covered), seed, origin)
+    arrays = _path_arrays(sites, numbers, origin)
+    arrays["users_m"] = np.where(numbers[..., None] >= 0, sites[0].positions[numbers], np.nan)
+    arrays["array_m"] = np.stack([site.array_position for site in sites])
+    arrays["frequency_hz"] = np.array(sites[0].frequency)
     if roles is not None:
-        require(np.shape(roles) == (len(used),), f"{origin}: roles needs one name for each of {len(used):,} receivers")
+        count = len(covered)
+        require(np.shape(roles) == (count,), f"{origin}: roles needs one name for each of {count:,} receivers")
         arrays["roles"] = np.asarray(roles)[numbers]
     trace = make_trace(arrays, origin)
     scenario = build_scenario({}, origin, Path(), overrides, None, trace)
-    power_dbm = 10 * math.log10(scenario.power) + 30
-    if receivers.power_dbm is not None and abs(receivers.power_dbm - power_dbm) > _SAME_POWER_DB:
-        warn_caller(
-            f"{origin}: the trace's transmit power of {receivers.power_dbm:g} dBm is not used, and the array sends "
-            f'{power_dbm:g} dBm; to use it, pass overrides={{"radio.power_dbm": {receivers.power_dbm:g}}}'
-        )
+    _warn_of_unused_power(sites, 10 * math.log10(scenario.power) + 30)
     if save_as is not None:
         path = Path(save_as)
         require(path.suffix == ".npz", f"{path}: a paths file is written as .npz; give a name such as city.paths.npz")
         require(not path.exists(), f"{path}: the file exists; remove it, or choose another name")
         write_paths(path, trace)
     return scenario
+
+
+def _path_arrays(sites: Sequence[Receivers], numbers: np.ndarray, origin: str) -> dict[str, np.ndarray]:
+    """The arrays (drops, sites, users, paths, ...) of a paths file, for the receivers `numbers` (drops, users)."""
+    paths = max(int(site.used.sum(-1).max()) for site in sites)
+    drops, users = numbers.shape
+    check_size(origin, drops=drops, users=users, elements=len(sites), paths=paths, sites=len(sites))
+    by_site = [_site_arrays(site, numbers, paths) for site in sites]
+    names = [name for name in by_site[0] if all(name in arrays for arrays in by_site)]
+    return {name: np.stack([arrays[name] for arrays in by_site], 1) for name in names}
+
+
+def _site_arrays(site: Receivers, numbers: np.ndarray, paths: int) -> dict[str, np.ndarray]:
+    """The arrays (drops, users, paths, ...) that this site has, padded with 0."""
+    used = site.used[numbers]
+    # Tracers leave gaps among a receiver's paths; closing them keeps the path axis short.
+    order = np.argsort(~used, axis=-1, kind="stable")[..., :paths]
+    per_path = {"gain": site.gain, "gain_h": site.gain_h, "delay_s": site.delay}
+    per_path |= {"direction": site.direction, "arrival": site.arrival}
+    # Only a band needs delays, so those in a wrong unit must not stop a narrowband import.
+    if site.delay is not None and (np.abs(site.delay[numbers][used]) > LONGEST_DELAY_S).any():
+        del per_path["delay_s"]
+    arrays = {}
+    for name, values in per_path.items():
+        if values is not None:
+            arrays[name] = np.zeros((*numbers.shape, paths, *values.shape[2:]), values.dtype)
+            arrays[name][:, :, : order.shape[-1]] = values[numbers[..., None], order]
+    return arrays
+
+
+def _warn_of_unused_power(sites: Sequence[Receivers], power_dbm: float) -> None:
+    # Many transmitters often state one power, which is told once.
+    origins = {site.power_dbm: site.origin for site in reversed(sites)}
+    limit = " (it holds for every site)" if len(sites) > 1 else ""
+    for stated_dbm, origin in origins.items():
+        if stated_dbm is not None and abs(stated_dbm - power_dbm) > _SAME_POWER_DB:
+            warn_caller(
+                f"{origin}: the trace's transmit power of {stated_dbm:g} dBm is not used, and the array sends "
+                f'{power_dbm:g} dBm; to use it, pass overrides={{"radio.power_dbm": {stated_dbm:g}}}{limit}'
+            )
 
 
 def _require_arrivals(receivers: Receivers, overrides: Mapping[str, Any]) -> None:
