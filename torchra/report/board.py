@@ -104,6 +104,9 @@ def _flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for name, value in settings.items():
         if isinstance(value, Mapping):
             flat |= _flatten(value, f"{prefix}{name}.")
+        elif name == "sites" and isinstance(value, list):
+            # All their positions and normals would not fit a table's cell.
+            flat[prefix + name] = len(value)
         else:
             flat[prefix + name] = value if isinstance(value, int | float | str) else str(value)
     return flat
