@@ -13,6 +13,8 @@ from torchra.report.plots import COLOURS, annotate, tidy
 
 # The users' colour is left out.
 _PANEL_COLOURS = (COLOURS[0], *COLOURS[2:])
+# Grey is left out: it is for users that all sites serve.
+_SITE_COLOURS = (*COLOURS[:4], *COLOURS[5:])
 _MOST_LABELS = 36
 _TIE_DB = 0.005
 _PATTERN_RANGE_DB = 45
@@ -20,6 +22,24 @@ _PATTERN_RANGE_DB = 45
 
 def panel_colour(panel: int) -> str:
     return _PANEL_COLOURS[panel % len(_PANEL_COLOURS)]
+
+
+def site_colours(array: PlanarArray) -> np.ndarray:
+    """(sites,). There are few colours, so each site takes the one whose nearest use is farthest from it."""
+    centres = array.site_centres.numpy()
+    nearest_use = np.full((len(_SITE_COLOURS), len(centres)), np.inf)
+    colours = []
+    for site, centre in enumerate(centres):
+        choice = nearest_use[:, site].argmax()
+        nearest_use[choice] = np.minimum(nearest_use[choice], np.linalg.norm(centres - centre, axis=-1))
+        colours.append(_SITE_COLOURS[choice])
+    return np.array(colours)
+
+
+def user_colours(solution: Solution) -> np.ndarray:
+    """(K,) for the first drop of a network: the serving site's colour, or grey where all sites serve."""
+    serving = solution.serving[0].numpy()
+    return site_colours(solution.array)[serving] if solution.scenario.has_cells else np.full(len(serving), COLOURS[4])
 
 
 def has_boresights(array: PlanarArray) -> bool:
@@ -34,10 +54,15 @@ def draw_layout(axes: Axes, solution: Solution, number: int) -> None:
     distinct = panels[:1] if (panels == panels[0]).all() else panels
     if array.movable_wavelengths is not None:
         _shade_region(axes, *array.movable_wavelengths)
+    colours = [panel_colour(panel) for panel in range(array.panels)]
+    if array.site_count > 1:
+        colours = site_colours(array).repeat(array.site_panels).tolist()
     for panel, points in enumerate(distinct):
-        colour = panel_colour(panel) if len(distinct) == len(panels) else "black"
+        colour = colours[panel] if len(distinct) == len(panels) else "black"
         axes.scatter(points[:, 0], -points[:, 1], marker="s", s=40, facecolors="none", edgecolors=colour, zorder=3)
-    for element, (x, y, _) in enumerate(distinct.reshape(-1, 3) if distinct.size <= 3 * _MOST_LABELS else []):
+    # The elements of different sites often end in the same corner, where their numbers would cover each other.
+    has_labels = distinct.size <= 3 * _MOST_LABELS and len(distinct) <= array.site_panels
+    for element, (x, y, _) in enumerate(distinct.reshape(-1, 3) if has_labels else []):
         annotate(axes, str(element), (x, -y), (5, 4), fontsize=8)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.12)
@@ -53,8 +78,11 @@ def draw_terminal_layout(axes: Axes, solution: Solution, number: int) -> None:
     users = solution.present[0].nonzero()[:, 0].tolist()
     layouts = (solution.terminal_positions[0, users] / solution.array.wavelength).numpy()
     has_labels = layouts[..., 0].size <= _MOST_LABELS
-    for place, (user, points) in enumerate(zip(users, layouts, strict=True)):
-        colour = COLOURS[(place + 1) % len(COLOURS)]
+    colours = [COLOURS[(user + 1) % len(COLOURS)] for user in users]
+    if solution.array.site_count > 1:
+        # On a network's picture, a colour stands for a site.
+        colours = user_colours(solution)[users].tolist()
+    for place, (user, points, colour) in enumerate(zip(users, layouts, colours, strict=True)):
         axes.scatter(points[:, 0], points[:, 1], s=40, facecolors="none", edgecolors=colour, zorder=3)
         # The antennas of several users often end in the same corner, so each user has its own side for its labels.
         angle = np.pi / 4 + 2 * np.pi * place / len(users)

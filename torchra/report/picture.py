@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from torch import Tensor
@@ -28,15 +29,19 @@ from torchra.report.hardware_picture import (
     draw_terminal_layout,
     has_boresights,
     panel_colour,
+    user_colours,
 )
+from torchra.report.network_picture import angle_names, draw_network_map, draw_panel_angles, network_keys
 from torchra.report.plots import COLOURS, annotate, literal, new_figure, tidy
-from torchra.report.rates_picture import draw_all_drops, draw_rates
+from torchra.report.rates_picture import draw_all_drops, draw_rate_distribution, draw_rates
 from torchra.report.roles_picture import draw_beam_patterns, draw_listeners, has_beam_pattern, role_keys
 
 _ARRAY, _USER, _SCATTER = COLOURS[0], COLOURS[1], "#999999"
 _MOST_LABELS, _MOST_LINES = 24, 256
 # As a share of the strongest path's amplitude.
 _FAINTEST_PATH = 0.03
+
+_Plot = Callable[[Axes, Solution, int], None]
 
 
 def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", drop: int = 0) -> Figure:
@@ -45,14 +50,19 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
         isinstance(drop, Integral) and 0 <= drop < len(solution),
         f"drop must be from 0 to {len(solution) - 1}; got {drop}",
     )
+    draw = _draw_network if solution.array.site_count > 1 else _draw_one_site
+    figure, keys = draw(solution, curves, drop)
+    run = ", ".join(filter(None, (name, solution.settings["method"], solution.settings["scheme"])))
+    headline = f"{_mean_objective(solution)} ({run})"
+    figure.suptitle(literal(f"{headline}, interrupted" if solution.interrupted else headline), fontsize=14)
+    figure.legend(keys.values(), keys.keys(), loc="outside lower center", ncols=len(keys), frameon=False)
+    return figure
+
+
+def _draw_one_site(solution: Solution, curves: Curves | None, drop: int) -> tuple[Figure, dict[str, Line2D]]:
+    """The figure, and the entries of its legend."""
     array = solution.array
-    extras = []
-    if "positions" in solution.variables or (not array.is_one_grid and array.panel_elements > 1):
-        extras.append(draw_layout)
-    if solution.scenario.terminal.movable_wavelengths is not None:
-        extras.append(draw_terminal_layout)
-    if not is_cosine(array.pattern) and array.pattern is not tr38901 and array.pattern is not isotropic:
-        extras.append(draw_pattern)
+    extras = _hardware_plots(solution)
     shown = _only(solution, drop)
     has_beams = has_beam_pattern(shown)
     widths = [4, 4, *[3] * bool(extras), *[4] * has_beams]
@@ -69,17 +79,12 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
         _draw_users(ahead, bearing_and_downtilt(first.batch().user_directions[0].numpy()), shown)
         draw_panel_directions(ahead, shown, drop)
     if extras:
-        column = grid[:, 2].subgridspec(len(extras), 1)
-        for row, draw in enumerate(extras):
-            draw(figure.add_subplot(column[row]), shown, drop)
+        _draw_column(figure, grid[:, 2], extras, shown, drop)
     if has_beams:
         beam_grid = grid[:, -1].subgridspec(2, 1)
         draw_beam_patterns(figure.add_subplot(beam_grid[0]), figure.add_subplot(beam_grid[1]), shown, drop)
     draw_rates(bars, shown, drop)
     draw_all_drops(history, solution, curves)
-    run = ", ".join(filter(None, (name, solution.settings["method"], solution.settings["scheme"])))
-    headline = f"{_mean_objective(solution)} ({run})"
-    figure.suptitle(literal(f"{headline}, interrupted" if solution.interrupted else headline), fontsize=14)
     keys = {
         "served user": Line2D([], [], marker="o", linestyle="", color=_USER),
         "user not served": Line2D([], [], marker="o", linestyle="", color=_USER, markerfacecolor="white"),
@@ -91,8 +96,45 @@ def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", d
     if first.drops.ray_count > first.users or isinstance(first.drops, PlaneWaves):
         kind = "path" if isinstance(first.drops, PlaneWaves) else "scattering cluster"
         keys[kind] = Line2D([], [], marker="D", markersize=5, linestyle="", color=_SCATTER)
-    figure.legend(keys.values(), keys.keys(), loc="outside lower center", ncols=len(keys), frameon=False)
-    return figure
+    return figure, keys
+
+
+def _draw_network(solution: Solution, curves: Curves | None, drop: int) -> tuple[Figure, dict[str, Line2D]]:
+    """The same for several sites. It has no beam pattern, which is about one centre."""
+    extras = _hardware_plots(solution)
+    shown = _only(solution, drop)
+    widths = [16, *[4] * bool(extras)]
+    figure = new_figure(sum(widths), 10.5)
+    grid = figure.add_gridspec(2, len(widths), height_ratios=[7, 3], width_ratios=widths)
+    top = grid[0, 0].subgridspec(len(angle_names(solution)), 2)
+    draw_network_map(figure.add_subplot(top[:, 0]), shown, drop)
+    draw_panel_angles([figure.add_subplot(top[row, 1]) for row in range(top.nrows)], solution, drop)
+    bottom = grid[1, 0].subgridspec(1, 3, width_ratios=[6, 5, 5])
+    draw_rates(figure.add_subplot(bottom[0]), shown, drop, user_colours(shown))
+    draw_rate_distribution(figure.add_subplot(bottom[1]), solution)
+    draw_all_drops(figure.add_subplot(bottom[2]), solution, curves)
+    if extras:
+        _draw_column(figure, grid[:, 1], extras, shown, drop)
+    return figure, network_keys(shown)
+
+
+def _hardware_plots(solution: Solution) -> list[_Plot]:
+    """Those of the layouts and the pattern that a reader cannot take for granted."""
+    site = solution.array.sites[0]
+    plots: list[_Plot] = []
+    if "positions" in solution.variables or (not site.is_one_grid and site.panel_elements > 1):
+        plots.append(draw_layout)
+    if solution.scenario.terminal.movable_wavelengths is not None:
+        plots.append(draw_terminal_layout)
+    if not is_cosine(site.pattern) and site.pattern is not tr38901 and site.pattern is not isotropic:
+        plots.append(draw_pattern)
+    return plots
+
+
+def _draw_column(figure: Figure, place: SubplotSpec, plots: list[_Plot], solution: Solution, number: int) -> None:
+    column = place.subgridspec(len(plots), 1)
+    for row, draw in enumerate(plots):
+        draw(figure.add_subplot(column[row]), solution, number)
 
 
 def _only(solution: Solution, drop: int) -> Solution:

@@ -1,9 +1,10 @@
 """The parts of a run's picture that show what a design achieves: the users' rates and the objective."""
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from torchra.model.solution import WSR_LABEL, Solution
+from torchra.model.solution import WSR_LABEL, Solution, rate_percentile, user_rates
 from torchra.report.curves import FEASIBLE_SHARE, OBJECTIVE, Curves
 from torchra.report.plots import COLOURS, Series, draw_series, tidy
 
@@ -11,9 +12,10 @@ _USER, _SHARE = COLOURS[1], "#999999"
 _MOST_LABELS = 24
 
 
-def draw_rates(axes: Axes, solution: Solution, number: int) -> None:
+def draw_rates(axes: Axes, solution: Solution, number: int, colours: np.ndarray | None = None) -> None:
+    """A bar for each user of the first drop, in its own of the `colours` (K,) if they are given."""
     users = solution.present[0].nonzero()[:, 0].numpy()
-    bars = axes.bar(users, solution.rates[0].numpy()[users], color=_USER)
+    bars = axes.bar(users, solution.rates[0].numpy()[users], color=_USER if colours is None else colours[users])
     if len(users) <= _MOST_LABELS:
         axes.bar_label(bars, fmt="%.1f", fontsize=9 if len(users) <= 12 else 7)
         axes.set_xticks(users)
@@ -26,6 +28,23 @@ def draw_rates(axes: Axes, solution: Solution, number: int) -> None:
         axes.axhline(floor, color="black", linestyle="--", linewidth=1, zorder=0.9)
         title += f"\ndashed: the required rate of {floor:g}"
     tidy(axes, "User", "Rate (bit/s/Hz)", title)
+
+
+def draw_rate_distribution(axes: Axes, solution: Solution) -> None:
+    """Each user of each feasible drop counts once, served or not."""
+    feasible = solution.feasible.numpy()
+    percentile = rate_percentile(solution, feasible)
+    title = "No drop meets the requirements"
+    if percentile is not None:
+        rates = user_rates(solution, feasible)
+        axes.ecdf(rates, color=_USER)
+        axes.axvline(percentile, color=COLOURS[0], linestyle="--", linewidth=1.2)
+        median = float(np.median(rates))
+        axes.plot(median, 0.5, "o", color=_USER)
+        drops = f"{feasible.sum():,} {'' if feasible.all() else 'feasible '}drop{'s' if feasible.sum() > 1 else ''}"
+        title = f"The rates of all {len(rates):,} users in {drops}"
+        title += f"\ndashed: 5th percentile, {percentile:.2f}; dot: median, {median:.2f}"
+    tidy(axes, "Rate (bit/s/Hz)", "Share of users below", title)
 
 
 def draw_all_drops(axes: Axes, solution: Solution, curves: Curves | None) -> None:
