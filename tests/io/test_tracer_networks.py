@@ -34,7 +34,7 @@ ISOTROPIC = {"num_rows": 1, "num_cols": 1, "pattern": "iso", "polarization": "V"
 PANEL = {"num_rows": 2, "num_cols": 3, "pattern": "tr38901"}
 
 
-def trace(rt, masts=MASTS, orientations=None, tx=None, users=USERS, rx=None, rx_orientation=UNTURNED, synthetic=True):
+def trace(rt, masts=MASTS, orientations=None, tx=None, users=USERS, rx=None, rx_orientation=UNTURNED):
     scene = rt.load_scene(rt.scene.simple_street_canyon)
     scene.frequency = 2.4e9
     scene.tx_array = rt.PlanarArray(**ISOTROPIC | (tx or {}))
@@ -44,7 +44,7 @@ def trace(rt, masts=MASTS, orientations=None, tx=None, users=USERS, rx=None, rx_
         scene.add(rt.Transmitter(f"tx{number}", position=position, orientation=orientation))
     for number, position in enumerate(users):
         scene.add(rt.Receiver(f"rx{number}", position=position, orientation=rx_orientation))
-    options = {"samples_per_src": 20_000, "max_num_paths_per_src": 100_000, "synthetic_array": synthetic}
+    options = {"samples_per_src": 20_000, "max_num_paths_per_src": 100_000}
     return rt.PathSolver()(scene, max_depth=2, refraction=False, **options), scene
 
 
@@ -131,6 +131,15 @@ def test_listed_transmitters_are_the_sites_in_order(traced, tmp_path):
 def test_unknown_transmitters_are_refused(traced, transmitter):
     with pytest.raises(torchra.InputError, match='from 0 to 1, a list of them, or "all"'):
         from_sionna(*traced, 3, transmitter=transmitter)
+
+
+@pytest.mark.parametrize(
+    ("receiver", "message"),
+    [({"num_cols": 3}, '1 x 1 rx_array.*"terminal.antennas": 3'), ({"polarization": "VH"}, "two polarizations")],
+)
+def test_a_traced_receive_array_is_refused_with_its_cure(rt, receiver, message):
+    with pytest.raises(torchra.InputError, match=message):
+        from_sionna(*trace(rt, rx=receiver), 3)
 
 
 def test_each_site_needs_its_entry(traced):

@@ -63,10 +63,7 @@ def from_sionna(
         "from_sionna takes a sionna.rt.Paths and its Scene",
     )
     numbers = _transmitter_numbers(transmitter, paths, scene)
-    require(
-        paths.rx_array.num_ant == 1,
-        f"{_ORIGIN}: users have one antenna; trace with a 1 x 1 rx_array of one polarization",
-    )
+    _require_one_receive_antenna(paths.rx_array)
     frequency = _scalar(scene.frequency)
     require(
         _scalar(getattr(paths, "_frequency", frequency)) == frequency,
@@ -97,6 +94,20 @@ def _transmitter_numbers(transmitter: Any, paths: Any, scene: Any) -> list[int]:
         f'{_ORIGIN}: transmitter is {transmitter!r}; give a number from 0 to {count - 1}, a list of them, or "all"',
     )
     return [int(number) for number in numbers]
+
+
+def _require_one_receive_antenna(array: Any) -> None:
+    require(
+        array.array_size == 1,
+        f"{_ORIGIN}: the receivers are arrays, but torchra takes the paths of their centres and adds the antennas "
+        "itself; trace with a 1 x 1 rx_array of one polarization, and pass "
+        f'overrides={{"terminal.antennas": {array.array_size}}} for a line of antennas along x',
+    )
+    require(
+        array.num_ant == 1,
+        f"{_ORIGIN}: the receivers have two polarizations, and torchra's have one; trace with an rx_array of one "
+        'polarization, such as "V"',
+    )
 
 
 def _path_tensors(paths: Any) -> dict[str, np.ndarray]:
