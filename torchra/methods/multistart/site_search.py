@@ -19,12 +19,14 @@ from torchra.optim.base import per_row
 # The sites start anew in this many groups, however many they are, so the number of passes does not grow with them.
 _GROUPS = 3
 _STARTS, _PASSES = 16, 25
+# A low effort asks for a quick answer, and fewer starts than this would seldom gain.
+_LEAST_STARTS = 4
 
 
 def search_sites(strategy: Strategy, problem: Problem, best: Fit) -> Fit:
     """`best`, or a better design in which some sites have gone to other local optima."""
     sites = problem.batch.array.site_count
-    if sites == 1:
+    if sites == 1 or scaled(_STARTS, problem.effort) < _LEAST_STARTS:
         return best
     problem = problem[:]
     numbers = {name: variable.site_numbers(problem.batch) for name, variable in problem.variables.items()}
