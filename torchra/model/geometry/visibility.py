@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchra.manifolds.vectors import perpendicular, unit
 from torchra.model.antennas.array import PlanarArray
+from torchra.model.antennas.patterns import isotropic
 from torchra.model.geometry.angles import angles_to_pose
 from torchra.model.geometry.frames import turn_to_normal
 from torchra.model.geometry.mount import MountedPoses
@@ -29,6 +30,8 @@ def hidden_users(pose: Tensor, directions: Tensor) -> Tensor:
 
 def hidden_from_sites(array: PlanarArray, pose: Tensor, users: Tensor, serves: Tensor) -> Tensor:
     """A mask (D, K) of the `users` (D, K, 3) that are hidden from every site that `serves` (D, sites, K) them."""
+    if array.pattern is isotropic:
+        return torch.zeros_like(serves[:, 0])
     directions = unit(users.unsqueeze(1) - array.site_centres.to(users).unsqueeze(1))
     hidden = hidden_users(array.by_site(pose).flatten(0, 1), directions.flatten(0, 1))
     return (hidden.view(serves.shape) | ~serves).all(1)
