@@ -85,10 +85,9 @@ class _StreamAmplitudes(Amplitudes):
         batch = starts.batch
         amplitudes = batch.terminal.per_stream(self._by_user(starts))
         if batch.terminal.streams > 1:
-            # In half of the starts, each user begins with only some of its streams.
-            chances = starts.uniform("streams", batch.weights.shape[1], 1) + 2 * starts.uniform("all streams", 1, 1)
             numbers = torch.arange(batch.terminal.streams, device=amplitudes.device)
-            amplitudes = amplitudes * torch.where(numbers < chances * len(numbers), 1, _WEAK_STREAM).flatten(-2)
+            is_sent = numbers < _stream_counts(starts).unsqueeze(-1)
+            amplitudes = amplitudes * torch.where(is_sent, 1, _WEAK_STREAM).flatten(-2)
         return self._for_cells(batch, amplitudes)
 
     def _for_cells(self, batch: Batch, by_stream: Tensor) -> Tensor:
@@ -100,6 +99,18 @@ class _StreamAmplitudes(Amplitudes):
         amplitudes = _FIRST_LENGTH * by_stream / (cell_powers.clamp_min(1).sqrt() * is_member).sum(-2)
         by_subcarrier = amplitudes.unsqueeze(-2).expand(*by_stream.shape[:-1], batch.band.subcarriers, -1)
         return by_subcarrier.reshape(*by_stream.shape[:-1], *self.shape) / math.sqrt(batch.band.subcarriers)
+
+
+def _stream_counts(starts: Starts) -> Tensor:
+    """(S, D, K), not rounded: how many streams each user begins with. A cell has about as many as elements at most."""
+    batch = starts.batch
+    is_member = batch.serves[:, : batch.cells.size].to(batch.weights)
+    served_in_cell = ((starts.served.unsqueeze(2) * is_member).sum(-1, keepdim=True) * is_member).sum(2)
+    uniform = starts.uniform("streams", batch.weights.shape[1])
+    fair_share = batch.array.elements / batch.cells.size / served_in_cell.clamp_min(1) - uniform
+    # In half of the starts, each user gets only some of the streams that it could have.
+    wanted = (uniform + 2 * starts.uniform("all streams", 1)) * batch.terminal.streams
+    return torch.minimum(wanted, fair_share).clamp_min(1)
 
 
 class _Combiners(Variable):

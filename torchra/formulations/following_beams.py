@@ -28,7 +28,9 @@ from torchra.model.beamforming.links import Uplink
 # Keeps a beam of length 0 at 0.
 _TINY = 1e-30
 # Keeps the beams of a receiver regular where its channel has fewer modes than streams.
-_LOADING = 1e-10
+_LOADING = 1e-6
+# Below this, rounding decides the mean squared error of a stream.
+_LEAST_ERROR = 1e-10
 
 
 def in_noise_units(batch: Batch, channel: Tensor) -> Tensor:
@@ -186,7 +188,7 @@ def _scaled_mixing(batch: Batch, parts: Tensor, rows: Tensor, row_powers: Tensor
     streams = directions.shape[-1]
     gains = (rows[..., :streams, :] * directions.mT).sum(-1).real
     errors = 1 - gains * row_powers[:, :, None, :streams]
-    reach = errors.clamp_min(_LOADING).sqrt()
+    reach = errors.clamp_min(_LEAST_ERROR).sqrt()
     reach = torch.where(_for_streams(batch, batch.has_role("target")).unsqueeze(2), 1, reach)
     reach = torch.where(_for_streams(batch, _is_protected(batch)).unsqueeze(2), reach.square(), reach)
     mixing = torch.view_as_complex(batch.band.with_axis(parts).double().contiguous())
