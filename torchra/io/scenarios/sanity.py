@@ -62,6 +62,9 @@ def _check_random_paths(scenario: Scenario) -> None:
     drops = scenario.drops
     if not isinstance(drops, PlaneWaves) or drops.recipe is None:
         return
+    if drops.recipe["paths"] == 1 and "rician_factor" in drops.recipe:
+        message = f"{scenario.origin}: random.rician_factor has no effect on one path, which has all the power"
+        warnings.warn(message, InputWarning, stacklevel=2)
     require(
         scenario.array.polarization == "matched",
         f'{scenario.origin}: random paths have no polarization; remove polarization = "vertical"',

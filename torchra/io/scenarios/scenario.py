@@ -106,7 +106,7 @@ def build_scenario(
     if trace is not None or listed is not None:
         require(
             document.model_fields_set <= _WITHOUT_DROPS,
-            f"{origin}: only radio, array, terminal and require keys can be set",
+            f"{origin}: only radio, array, sites, terminal and require can be set",
         )
     if trace is not None:
         count, *_, users, paths = trace.drops.gain.shape

@@ -347,6 +347,8 @@ def _describe(fault: Any) -> str:
         pairs = {"shape": "give [Mx, My]", "movable_wavelengths": "give [width, height]"}
         pairs["downtilt_range_deg"] = "give [least, most]"
         cause = pairs.get(place[-1], "give three numbers, [x, y, z]")
+    if kind == "too_long" and place == ("sites",):
+        return f"{len(fault['input']):,} sites is over the limit of {MAX_SITES}; use fewer"
     if kind == "too_short":
         cause = "give at least one"
     if kind == "model_type":

@@ -1,6 +1,8 @@
 """The keys of `[terminal]`, and the checks that such terminals can be built."""
 
-from torchra.errors import require
+import warnings
+
+from torchra.errors import InputWarning, require
 from torchra.io.scenarios import schema
 from torchra.model.antennas.terminal import Terminal
 from torchra.model.channels.propagation import PlaneWaves
@@ -14,6 +16,10 @@ def make_terminal(keys: schema.Terminal, origin: str) -> Terminal:
     streams = keys.streams or keys.antennas
     spacing, least, region = keys.spacing_wavelengths, keys.min_spacing_wavelengths, keys.movable_wavelengths
     gaps = keys.antennas - 1
+    # This is no error, since it may be the first point of a sweep over the antennas.
+    if not gaps and spacing != Terminal.spacing_wavelengths:
+        message = f"{origin}: terminal.spacing_wavelengths has no effect on one antenna"
+        warnings.warn(message, InputWarning, stacklevel=2)
     if region is not None and gaps:
         if "spacing_wavelengths" not in keys.model_fields_set:
             # The default spacing changes to fit the region and the minimum.
