@@ -84,7 +84,9 @@ def describe(scenario: Scenario) -> dict[str, Any]:
             "link": scenario.link.name,
             **({"power_control": scenario.link.power_control} if isinstance(scenario.link, Uplink) else {}),
             **({"power_limit": "element"} if scenario.link.limits.is_per_element else {}),
-            **({"cooperation": scenario.cooperation} if array.site_count > 1 else {}),
+            **(
+                {"cooperation": scenario.cooperation} if array.site_count > 1 or scenario.cooperation == "joint" else {}
+            ),
             **({"bandwidth_mhz": megahertz, "subcarriers": band.subcarriers} if band.width else {}),
         },
         "array": {
@@ -159,8 +161,8 @@ def follows_recipe(scenario: Scenario) -> bool:
     if drops.recipe is None:
         return False
     drawn = random_drops(Random.model_validate(drops.recipe), scenario.array, scenario.origin)
-    tensors = {name: values for name, values in vars(drawn).items() if torch.is_tensor(values)}
-    return all(torch.equal(getattr(drops, name), values) for name, values in tensors.items())
+    pairs = ((getattr(drops, name), values) for name, values in vars(drawn).items() if name != "recipe")
+    return all(x is y if x is None or y is None else torch.equal(x, y) for x, y in pairs)
 
 
 def _listed(drops: PointSources, index: int, serving: Tensor | None) -> dict[str, Any]:
