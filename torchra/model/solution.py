@@ -202,7 +202,7 @@ class Solution:
 
     @property
     def sionna_order(self) -> Tensor:
-        """(M,), so that `beamformers[:, sionna_order]` orders each panel like Sionna's `PlanarArray(My, Mx)`."""
+        """(M,), so that `beamformers[..., sionna_order, :]` orders each panel like Sionna's `PlanarArray(My, Mx)`."""
         array = self.array
         require(
             array.layout_wavelengths is None and torch.equal(self.positions[0], array.element_positions),
