@@ -12,6 +12,7 @@ import torchra
 from torchra import InputError
 from torchra.methods.fits import Fit
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
+from torchra.methods.multistart.panel_search import search_panels
 from torchra.methods.multistart.site_search import search_sites
 from torchra.methods.multistart.starts import Strategy
 
@@ -179,6 +180,16 @@ def test_the_search_site_by_site_frees_a_site_that_faces_away():
     stuck = Fit(best | {"pose": backwards}, torch.tensor([True]))
     assert problem.value(stuck.design) < 0.8 * problem.value(best)
     assert problem.value(search_sites(Strategy(lbfgs_round), problem, stuck).design) > 0.999 * problem.value(best)
+
+
+def test_the_search_panel_by_panel_frees_a_shared_panel_that_faces_away():
+    problem = torchra.make_problem(network.scenario(users=2), scheme="pose", share="pose", effort=0.25)
+    aimed = problem.aimed()
+    backwards = aimed["pose"].clone()
+    backwards[:, 1] *= torch.tensor([-1.0, 1.0, -1.0])
+    stuck = Fit(aimed | {"pose": backwards}, torch.tensor([True]))
+    assert problem.value(stuck.design).sum() < 0.8 * problem.value(aimed).sum()
+    assert problem.value(search_panels(Strategy(lbfgs_round), problem, stuck).design).sum() > problem.value(aimed).sum()
 
 
 def test_a_method_may_not_let_a_site_serve_the_user_of_another():

@@ -5,6 +5,7 @@ import torch
 from torchra.methods.fits import Fit
 from torchra.methods.multistart.candidates import first, joined, single
 from torchra.methods.multistart.each_drop import improve, search_each_drop
+from torchra.methods.multistart.panel_search import search_panels
 from torchra.methods.multistart.relocation import relocate_antennas
 from torchra.methods.multistart.rounds import run_rounds
 from torchra.methods.multistart.site_search import search_sites
@@ -12,8 +13,9 @@ from torchra.methods.multistart.starts import Strategy, make_starts, schedule
 from torchra.methods.problem import Problem
 from torchra.model.geometry.variable import DesignValues
 
-# The starts compete on at most this many drops; the winner is then fitted to all.
-_SAMPLE = 128
+# The starts compete on at most this many drops; the winner is then fitted to all. Each site of a network sees only a
+# few users in a drop, so a small sample would often choose the wrong one of its local optima.
+_SAMPLE, _NETWORK_SAMPLE = 128, 512
 _SWEEPS = 2
 # The part of the progress bar that the competition takes.
 _COMPETITION = 0.2
@@ -47,7 +49,8 @@ def search_shared(strategy: Strategy, problem: Problem, also_from: DesignValues 
 def _compete(strategy: Strategy, problem: Problem, also_from: DesignValues | None) -> Fit:
     """The best start on a sample of the drops. It has the drops' own variables only if the sample is all of them."""
     device = problem.batch.weights.device
-    rows = torch.linspace(0, len(problem) - 1, min(len(problem), _SAMPLE), device=device).round().long()
+    size = _SAMPLE if problem.batch.array.site_count == 1 else _NETWORK_SAMPLE
+    rows = torch.linspace(0, len(problem) - 1, min(len(problem), size), device=device).round().long()
     sample = problem[rows]
     rounds = schedule(problem, strategy)
     starts = make_starts(sample, strategy, rounds[0].starts)
@@ -55,7 +58,9 @@ def _compete(strategy: Strategy, problem: Problem, also_from: DesignValues | Non
         on_sample = {name: x if name in problem.shared else x[rows] for name, x in also_from.items()}
         starts = joined(starts, single(on_sample))
     winner = run_rounds(sample, starts, rounds, strategy.make_optimizer)
-    winner = search_sites(strategy, sample, winner)
+    if problem.shared != {"pose"}:
+        winner = search_sites(strategy, sample, winner)
+    winner = search_panels(strategy, sample, winner)
     winner = relocate_antennas(strategy, sample, winner, problem.shared)
     kept = problem.variables if len(sample) == len(problem) else problem.shared
     return Fit({name: winner.design[name] for name in kept}, winner.converged)
