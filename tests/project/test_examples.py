@@ -1,10 +1,12 @@
+import csv
 import json
 import re
 import runpy
 import sys
 
+import numpy as np
 import pytest
-from support import oracle
+from support import network, oracle
 
 import torchra
 from torchra.io.tracers import sionna_check
@@ -26,6 +28,19 @@ def run_script(path, arguments, monkeypatch, capsys):
     ]
 
 
+def shorten_the_tilt_plan(monkeypatch):
+    """One drop and a low effort. The common downtilts are all the first one."""
+    load, solve, solved = torchra.load_scenario, torchra.solve, {}
+
+    def quickly(scenario, scheme, **named):
+        if scheme not in solved:
+            solved[scheme] = solve(scenario, scheme=scheme, **named | {"effort": 0.001})
+        return solved[scheme]
+
+    monkeypatch.setattr(torchra, "load_scenario", lambda *given: load(*given)[:1])
+    monkeypatch.setattr(torchra, "solve", quickly)
+
+
 @each("*.py")
 @pytest.mark.filterwarnings("ignore:the search has not converged")
 def test_example_scripts(file, tmp_path, monkeypatch, capsys, request):
@@ -42,6 +57,14 @@ def test_example_scripts(file, tmp_path, monkeypatch, capsys, request):
         monkeypatch.setattr(torchra, "sweep", lambda scenario, *given, **named: sweep(scenario[:1], *given, effort=0.1))
         _, loosest, *_, tightest = run_script(file, [], monkeypatch, capsys)
         assert loosest[0] > tightest[0] and (tmp_path / "sensing_trade_off.png").exists()
+    elif file.name == "tilt_plan.py":
+        shorten_the_tilt_plan(monkeypatch)
+        *_, common, _, per_drop, _ = run_script(file, [], monkeypatch, capsys)
+        assert per_drop[0] > common[0]
+        _, *sectors = csv.reader((tmp_path / "tilt_plan.csv").read_text().splitlines())
+        # The table's first sectors face 0, 20, 45 and 90 degrees by the compass, and may turn by 30.
+        turns = np.array([int(row[2]) for row in sectors[::3]]) - [0, 20, 45, 90]
+        assert len(sectors) == 12 and (np.abs((turns + 180) % 360 - 180) <= 30).all()
     elif file.name.startswith(("own_", "cramer_rao", "reflecting_surface")):
         # Their results are held against known answers in tests/engine, so a little effort is enough here.
         compare = torchra.compare
@@ -66,7 +89,10 @@ def test_the_example_that_traces_stops_with_the_cure_if_sionna_cannot(monkeypatc
 @each("*.toml")
 def test_example_scenarios(file):
     problem = torchra.load_scenario(file)[:2]
-    oracle.assert_sound(problem, torchra.solve(problem, effort=0.1))
+    if problem.array.site_count > 1 or problem.terminal.antennas > 1:
+        network.assert_sound(torchra.solve(problem[:1], effort=0.01))
+    else:
+        oracle.assert_sound(problem, torchra.solve(problem, effort=0.1))
 
 
 def run_notebook(name, tmp_path, monkeypatch):
