@@ -7,6 +7,7 @@ python scripts/benchmark.py fidelity    default AO against exact AO
 python scripts/benchmark.py kernels     the backends; with --against FOLDER, also another checkout of torchra
 python scripts/benchmark.py threads     one thread against two
 python scripts/benchmark.py scaling
+python scripts/benchmark.py networks    growth with the sites, and with the antennas of a user
 python scripts/benchmark.py --device cuda    a GPU's results and times against the CPU's
 """
 
@@ -90,6 +91,23 @@ SIZES: dict[str, dict[str, Any]] = {
     },
     "2,000 drops, --share pose": {"random.drops": 2000, "share": "pose"},
 }
+NETWORK = {"array.position_m": [0, 0, 25], "array.shape": [2, 2], "random.users_per_site": 3, "random.drops": 4}
+NETWORK_SIZES: dict[str, dict[str, Any]] = {
+    **{
+        f"{n} sites, {cooperation}": NETWORK | {"random.sites": n, "radio.cooperation": cooperation}
+        for cooperation in ("cells", "joint")
+        for n in (3, 10, 30)
+    },
+    **{
+        f"antennas and streams of a user: {antennas}, {streams}": {
+            "random.drops": 12,
+            "random.users": 3,
+            "terminal.antennas": antennas,
+            "terminal.streams": streams,
+        }
+        for antennas, streams in ((1, 1), (2, 1), (8, 1), (2, 2), (8, 8))
+    },
+}
 
 
 def side_by_side(methods: dict[str, dict[str, Any]], repeats: int, drops: int) -> Table:
@@ -155,9 +173,9 @@ def random_paths(folder: Path, paths: int) -> torchra.Scenario:
     return torchra.load_scenario({"paths": {"file": folder / "paths.npz"}})
 
 
-def measure_size(name: str, threads: int) -> tuple[str, ...]:
+def measure_size(name: str, size: dict[str, Any], threads: int) -> tuple[str, ...]:
     torch.set_num_threads(threads)
-    keys = dict(SIZES[name])
+    keys = dict(size)
     share = keys.pop("share", None)
     with tempfile.TemporaryDirectory() as folder:
         scenario = random_paths(Path(folder), keys["paths"]) if "paths" in keys else torchra.load_scenario(DROPS, keys)
@@ -170,10 +188,10 @@ def measure_size(name: str, threads: int) -> tuple[str, ...]:
     return name, f"{1e3 * float(np.mean(seconds)) / len(scenario):,.1f}", f"{peak:,.0f}"
 
 
-def scaling(threads: int) -> Table:
+def scaling(sizes: dict[str, dict[str, Any]], threads: int) -> Table:
     """Each size has a process of its own, so that the peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = list(pool.map(measure_size, SIZES, [threads] * len(SIZES)))
+        rows = list(pool.map(measure_size, sizes, sizes.values(), [threads] * len(sizes)))
     return Table(("problem", "ms per drop", "peak MiB"), rows)
 
 
@@ -186,7 +204,8 @@ def main() -> None:
         "fidelity": fidelity,
         "kernels": lambda: backends(arguments.repeats, arguments.against),
         "threads": lambda: two_threads(arguments.repeats),
-        "scaling": lambda: scaling(arguments.threads),
+        "scaling": lambda: scaling(SIZES, arguments.threads),
+        "networks": lambda: scaling(NETWORK_SIZES, arguments.threads),
     }
     parser.add_argument("what", nargs="?", choices=tables)
     parser.add_argument("--device", help="compares this device with the CPU")
