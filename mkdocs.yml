@@ -51,6 +51,7 @@ nav:
       - model.md
       - problems.md
       - arrays.md
+      - networks.md
       - hardware.md
       - ray-tracers.md
   - Solving:
