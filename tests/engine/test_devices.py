@@ -3,7 +3,6 @@ import torch
 from support import oracle
 from support.solving import QUICK
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchra
 
@@ -24,8 +23,10 @@ class OneDevice(TorchDispatchMode):
     """With meta as the default device, a tensor made without a device stands out, as it would on a GPU."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        devices = {leaf.device.type for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)}
-        assert devices <= {"cpu"}, f"{function} got a tensor that was made without a device"
+        for argument in (*args, *(kwargs or {}).values()):
+            # An operator's lists are flat, and torch's own tree functions would take most of the tests' time.
+            for leaf in argument if isinstance(argument, list | tuple) else (argument,):
+                assert getattr(leaf, "is_cpu", True), f"{function} got a tensor that was made without a device"
         # A dispatch mode switches lazy conjugation off, which would make complex pinv wrong.
         with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
             return function(*args, **(kwargs or {}))
