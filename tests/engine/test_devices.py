@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support import oracle
+from support import network, oracle
 from support.solving import QUICK
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -67,6 +67,20 @@ def test_no_tensor_of_a_general_formulation_is_made_on_the_default_device(object
     with torch.device("meta"), OneDevice():
         arguments = {"device": "cpu", "backend": "torch", "observer": lambda progress: None}
         assert torchra.solve(problem, objective=objective, effort=0.05, **arguments).feasible.all()
+
+
+@pytest.mark.parametrize(
+    ("sites", "keys"),
+    [
+        (2, {"terminal__antennas": 2, "terminal__movable_wavelengths": [1, 0]}),
+        (2, {"radio__link": "uplink", "random__paths": 2}),
+        (1, {"terminal__antennas": 2, "random__paths": 2}),
+    ],
+)
+def test_no_tensor_of_a_network_is_made_on_the_default_device(sites, keys):
+    problem = network.scenario(sites, drops=1, users=sites, **keys)
+    with torch.device("meta"), OneDevice():
+        assert torchra.solve(problem, "pso", device="cpu", backend="torch", effort=0.002).wsr > 0
 
 
 @pytest.mark.parametrize("case", CASES)
