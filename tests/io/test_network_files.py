@@ -51,9 +51,11 @@ def test_users_fill_the_hexagons_of_a_grid_evenly():
     np.testing.assert_allclose(np.cov(offsets.T), np.eye(2) * 5 / 24 * 300**2 / 3, atol=150)
 
 
-def test_random_users_of_listed_sites_stand_in_front_of_them():
-    scenario = network.scenario(3, drops=50, users=3, random__sector_deg=60, random__radius_m=40)
-    for site, users in zip(network.SITES, scenario.drops.users.numpy().swapaxes(0, 1), strict=True):
+@pytest.mark.parametrize("sites", [network.SITES, network.SITES[:1]])
+def test_random_users_of_listed_sites_stand_in_front_of_them(sites):
+    keys = {"drops": 50, "users_per_site": 1, "sector_deg": 60, "radius_m": 40}
+    scenario = with_keys(torchra.load_scenario({"sites": sites, "random": keys}), {"random.seed": 1})
+    for site, users in zip(sites, scenario.drops.users.numpy().swapaxes(0, 1), strict=True):
         offsets = (users - site["position_m"])[:, :2] @ [1, 1j]
         assert np.abs(offsets).max() <= 40
         assert 25 < np.abs(np.angle(offsets / complex(*site["normal"][:2]), deg=True)).max() <= 30

@@ -60,8 +60,7 @@ def _scatter(settings: Random, array: PlanarArray, stream: str, points: int, hei
         sector = math.radians(settings.sector_deg)
         radius = settings.radius_m * area.sqrt()
         angle = (math.pi - sector) / 2 + sector * turn
-        if array.site_count > 1:
-            # The paper's one site has its sector about +y. Each of several has it about its own bearing.
+        if settings.in_front:
             normals = array.site_poses[sites, 0, :, 2]
             angle = angle + torch.atan2(normals[:, 1], normals[:, 0]) - math.pi / 2
     x, y, _ = array.site_centres[sites].unbind(-1)

@@ -42,7 +42,7 @@ _REPLACES = {
     "users": ("users_per_site",),
     "users_per_site": ("users",),
     "paths": ("clusters", "rcs_m2"),
-    "sites": ("radius_m", "sector_deg"),
+    "sites": ("radius_m", "sector_deg", "in_front"),
     "pattern_file": ("pattern", "directivity"),
     "pattern": ("pattern_file", "pattern_boresight", "pattern_up", "pattern_clockwise", "pattern_peak_dbi"),
 }
@@ -131,7 +131,7 @@ def build_scenario(
     elif document.drops is not None:
         drops = listed_drops(document.drops, array, origin)
     else:
-        drops = random_drops(document.random or schema.Random.model_validate({}), array, origin)
+        drops = random_drops(_random_keys(document), array, origin)
     power, noise = watts(document.radio.power_dbm), watts(document.radio.noise_dbm)
     band = Band((document.radio.bandwidth_mhz or 0) * 1e6, document.radio.subcarriers or 1)
     link = _link(document.radio, array)
@@ -152,6 +152,13 @@ def build_scenario(
     scenario = scenario if channel is None else replace(scenario, channel=as_channel_model(channel))
     check_scenario(scenario, drops_origin)
     return scenario
+
+
+def _random_keys(document: schema.Document) -> schema.Random:
+    """The paper's users are on a sector about +y. Those of listed sites are by default in front of their site."""
+    keys = document.random or schema.Random.model_validate({})
+    lists_sites = document.sites is not None or document.sites_file is not None
+    return keys.model_copy(update={"in_front": True}) if lists_sites and keys.in_front is None else keys
 
 
 def _link(radio: schema.Radio, array: PlanarArray) -> Link:

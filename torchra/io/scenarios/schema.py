@@ -215,6 +215,7 @@ class Random(Section):
     rcs_m2: Number = Field(10, ge=0, le=1e12)
     seed: Count = Field(0, ge=0)
     sector_deg: Number = Field(180, gt=0, le=360)
+    in_front: bool | None = None
     sites: Count | None = Field(None, ge=1, le=MAX_SITES)
     site_spacing_m: Coordinate = Field(200, gt=0)
     users_per_site: Count | None = Field(None, ge=1)
@@ -235,7 +236,7 @@ class Random(Section):
             unused["site_spacing_m"] = "describes a grid of sites; set sites too"
         else:
             unused |= dict.fromkeys(
-                ("radius_m", "sector_deg"), "has no use, as users fill the sites' hexagons; remove it"
+                ("radius_m", "sector_deg", "in_front"), "has no use, as users fill the sites' hexagons; remove it"
             )
         if self.users_per_site is not None:
             unused["users"] = "counts the users of all sites; give that or users_per_site"
