@@ -14,6 +14,7 @@ import torchra
 from torchra import InputError, InputWarning
 from torchra.io import load_run, save_run
 from torchra.io.scenarios.changes import with_keys
+from torchra.io.scenarios.resolved import write_scenario
 from torchra.model.batch import allowed_part
 
 USERS = [{"users_m": [[0, 60, 1.5], [-50, -30, 1.5], [-10, -30, 1.5]]}]
@@ -149,6 +150,12 @@ def test_a_loaded_scenario_can_be_varied_like_its_file():
     changed, expected = with_keys(torchra.load_scenario(content), keys), torchra.load_scenario(content, keys)
     assert (changed.array, changed.terminal) == (expected.array, expected.terminal)
     assert torch.equal(changed.drops.users, expected.drops.users)
+
+
+def test_a_saved_scenario_keeps_the_defaults_that_follow_other_keys(tmp_path):
+    write_scenario(tmp_path, torchra.load_scenario({"terminal": {"antennas": 2}}))
+    changed = torchra.load_scenario(tmp_path / "scenario.json", {"terminal.antennas": 4, "random.paths": 2})
+    assert (changed.terminal.streams, changed.visibility) == (4, False)
 
 
 def test_an_evaluation_rounds_the_sectors_of_each_site_alone():

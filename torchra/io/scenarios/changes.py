@@ -28,9 +28,6 @@ def with_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
         source = {}
     elif isinstance(drops, PlaneWaves):
         source = {"trace": Trace.of(drops, array)}
-    # A terminal that had as many streams as antennas keeps that, as in a file that leaves the key out.
-    if "terminal" in content and scenario.terminal.streams == scenario.terminal.antennas:
-        del content["terminal"]["streams"]
     pattern = array.pattern if keeps_pattern else None
     changed = build_scenario(content, scenario.origin, Path(), keys, pattern, channel=scenario.channel, **source)
     return replace(changed, first_drop=scenario.first_drop)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -96,7 +95,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
             "polarization": array.polarization,
             "max_steer_deg": degrees(array.max_steer),
             "roll_deg": degrees(array.roll),
-            "visibility": scenario.visibility,
+            **({"visibility": scenario.visibility} if len(sites) == 1 else {}),
         },
         **({"sites": sites} if len(sites) > 1 else {}),
         **({"terminal": _terminal_keys(scenario.terminal)} if scenario.terminal != Terminal() else {}),
@@ -106,10 +105,14 @@ def describe(scenario: Scenario) -> dict[str, Any]:
 
 
 def _terminal_keys(terminal: Terminal) -> dict[str, Any]:
-    keys = asdict(terminal)
-    if terminal.movable_wavelengths is None:
-        return {key: keys[key] for key in ("antennas", "streams", "spacing_wavelengths")}
-    return keys | {"movable_wavelengths": list(terminal.movable_wavelengths)}
+    keys: dict[str, Any] = {"antennas": terminal.antennas, "spacing_wavelengths": terminal.spacing_wavelengths}
+    # Left out, the streams follow the antennas when a sweep changes those.
+    if terminal.streams < terminal.antennas:
+        keys["streams"] = terminal.streams
+    if terminal.movable_wavelengths is not None:
+        keys["movable_wavelengths"] = list(terminal.movable_wavelengths)
+        keys["min_spacing_wavelengths"] = terminal.min_spacing_wavelengths
+    return keys
 
 
 def with_recipe(content: dict[str, Any], recipe: dict[str, Any]) -> dict[str, Any]:

@@ -249,12 +249,21 @@ def _overridden(content: Any, overrides: Mapping[str, Any], origin: str) -> Any:
         )
         if name == "pattern" and value != "cosine" and "array.directivity" not in overrides:
             table.pop("directivity", None)
+        if (section, name) == ("random", "paths") and name not in table and "array.visibility" not in overrides:
+            _forget_default_visibility(content)
         # A value that is set replaces the file's, in whichever form that was given.
         for replaced in _REPLACES.get(name, ()):
             if f"{section}.{replaced}" not in overrides:
                 table.pop(replaced, None)
         table[name] = plain(value)
     return content
+
+
+def _forget_default_visibility(content: dict[str, Any]) -> None:
+    """A saved scenario spells out the default of point sources, which is not that of random paths."""
+    array = content.get("array")
+    if isinstance(array, dict) and array.get("visibility") is True:
+        del array["visibility"]
 
 
 def _beside(folder: Path, name: str) -> Path:
