@@ -213,6 +213,18 @@ def test_a_key_that_the_first_point_of_a_sweep_cannot_use_gets_a_warning(content
         torchra.load_scenario(content)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"array": {"visibility": True}},
+        {"radio": {"cooperation": "joint"}, "drops": [USERS[0] | {"serving": [0, 0, 0]}]},
+    ],
+)
+def test_a_key_that_a_network_cannot_use_gets_a_warning(keys):
+    with pytest.warns(InputWarning, match="has no effect"):
+        torchra.load_scenario({"sites": network.SITES, **keys})
+
+
 def test_terminals_need_the_arrivals_of_traced_paths(tmp_path):
     with pytest.raises(InputError, match="arrival is missing"):
         oracle.traced(tmp_path, terminal__antennas=2)

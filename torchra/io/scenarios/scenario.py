@@ -5,12 +5,13 @@ import math
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchra.errors import InputError, require
+from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import MAX_SCENARIO_BYTES, check_size
 from torchra.io.patterns.load import load_pattern
 from torchra.io.scenarios import schema
@@ -118,6 +119,9 @@ def build_scenario(
     check_layout(array, origin)
     table = None if document.sites_file is None else _beside(folder, document.sites_file.file)
     array = with_sites(array, document, () if trace is None else trace.positions, table, origin)
+    if array.site_count > 1 and document.array.visibility and "visibility" in document.array.model_fields_set:
+        message = f"{origin}: array.visibility has no effect on several sites, which need not face every user"
+        warnings.warn(message, InputWarning, stacklevel=2)
     elements = array.elements
     drops: Drops
     if trace is not None:

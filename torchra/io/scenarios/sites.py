@@ -94,6 +94,8 @@ def check_sites(scenario: Scenario, source: str) -> None:
             )
     if sites == 1 and scenario.cooperation == "joint":
         _warn(f'{scenario.origin}: radio.cooperation = "joint" has no effect on one site; add sites, or remove it')
+    if sites > 1 and not scenario.has_cells and given is not None:
+        _warn(f'{source}: serving has no effect with radio.cooperation = "joint", where all sites serve every user')
     if not scenario.has_cells or given is not None:
         return
     centres = array.site_centres
