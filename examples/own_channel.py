@@ -22,9 +22,13 @@ class Rician(torchra.Channel):
 
     def prepare(self, batch):
         """Draws each drop's fading once. The solvers must see the same channel at every call."""
-        distance = (batch.user_positions - batch.array.centre).norm(dim=-1, keepdim=True)
-        fading = batch.complex_gaussian(*batch.channel_shape[1:], seed=self.seed)
-        return {"scattered": fading * batch.array.wavelength / (4 * math.pi * distance)}
+        array = batch.array
+        distance = (batch.user_positions.unsqueeze(-2) - array.site_centres).norm(dim=-1)  # (D, K, sites)
+        # H has a row for each antenna of a user, and a column for each element of a site.
+        distance = distance.repeat_interleave(batch.terminal.antennas, 1)
+        distance = distance.repeat_interleave(array.elements // array.site_count, 2)
+        fading = batch.complex_gaussian(*batch.channel_shape[-2:], seed=self.seed)
+        return {"scattered": batch.band.spread(fading * array.wavelength / (4 * math.pi * distance))}
 
     def __call__(self, batch, geometry):
         k = 10 ** (self.factor_db / 10)

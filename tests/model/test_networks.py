@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from own_channel import Rician
 from support import network, oracle
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -125,6 +126,17 @@ def test_the_work_of_cells_grows_with_the_square_of_the_sites():
         return np.array([counted.products, counted.largest])
 
     assert (sizes(24) <= 4**2 * sizes(6)).all()
+
+
+def test_the_example_channel_scatters_by_the_distance_from_each_site():
+    scenario = network.scenario(drops=400, users=1, terminal__antennas=2).with_channel(Rician())
+    batch = scenario.batch()
+    distances = (scenario.drops.users - torch.tensor([site["position_m"] for site in network.SITES[:2]])).norm(dim=-1)
+    by_site = batch.data["scattered"].abs().square().view(400, 2, 2, 2).mean((1, 3))
+    shares = by_site * (4 * np.pi * distances / scenario.array.wavelength) ** 2
+    np.testing.assert_allclose(shares.mean(0), 1, rtol=0.08)
+    with pytest.raises(torchra.InputError, match="site_centres"):
+        _ = batch.array.centre
 
 
 def test_two_terminals_are_one_pair_in_the_correlation():

@@ -105,7 +105,7 @@ def _check_snr(scenario: Scenario) -> None:
 
 def _warn_of_crowded_users(scenario: Scenario, source: str) -> None:
     """Degrees or kilometres that are read as metres put the users of all drops on one spot."""
-    users = scenario.drops.users[scenario.drops.present] - scenario.array.centre
+    users = scenario.drops.users[scenario.drops.present] - scenario.array.site_centres[0]
     ground = users[:, :2]
     sides = ground.amax(0) - ground.amin(0)
     extent = float(sides.norm())

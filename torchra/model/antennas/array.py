@@ -8,6 +8,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torchra.errors import require
 from torchra.model.antennas.patterns import Pattern, is_cosine
 from torchra.model.geometry.frames import pose_from_normal
 from torchra.model.geometry.mount import Mount
@@ -86,6 +87,7 @@ class PlanarArray:
 
     @property
     def centre(self) -> Tensor:
+        require(self.site_count == 1, "several sites have no one array.centre; use array.site_centres (sites, 3)")
         return _tensor(self.position)
 
     @property

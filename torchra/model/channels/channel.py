@@ -94,10 +94,12 @@ def as_channel_model(given: Any) -> Channel:
 def checked_call(model: Channel, batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
     """A user's channel in the batch's precision, with zeros for padding. Refuses a result of the wrong kind."""
     result = model(batch, dict(geometry))
+    antennas = batch.terminal.antennas
+    rows = f"Each user has {antennas} rows, one for each antenna. " if antennas > 1 else ""
     require(
         isinstance(result, Tensor) and result.shape == batch.channel_shape and result.is_complex(),
         f"the channel {object_name(model)} must return a complex tensor (drops, [subcarriers,] users, elements), "
-        f"here {batch.channel_shape}; got {described(result)}. A batch may hold any of the drops, so keep what "
+        f"here {batch.channel_shape}; got {described(result)}. {rows}A batch may hold any of the drops, so keep what "
         "belongs to a drop in `prepare`, and pick the rows of stored data with batch.drop_numbers",
     )
     is_present = batch.band.spread(batch.terminal.per_antenna(batch.present))
