@@ -204,9 +204,10 @@ def test_a_method_may_not_let_a_site_serve_the_user_of_another():
 @pytest.mark.parametrize(
     ("sites", "keys", "arguments", "message"),
     [
+        (1, {}, {"scheme": "terminal_positions"}, "set terminal.movable_wavelengths"),
         (2, {}, {"method": "ao"}, "only one site"),
         (2, {"radio__link": "uplink"}, {"objective": "capacity"}, 'capacity takes no cooperation = "cells"'),
-        (2, {"radio__cooperation": "joint"}, {"precoder": "zf"}, r"precoder zf .*\[\[sites\]\]"),
+        (2, {"radio__cooperation": "joint"}, {"precoder": "zf"}, "precoder zf .* several sites"),
         (1, {"terminal__antennas": 2}, {"objective": "capacity"}, "capacity takes no terminal.antennas"),
         (1, {"terminal__antennas": 2}, {"method": "two-user"}, "only users with one antenna"),
         (1, {"terminal__antennas": 2, "radio__link": "uplink"}, {}, '"uplink" takes no terminal.antennas'),

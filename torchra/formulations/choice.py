@@ -53,8 +53,8 @@ def choose_formulation(
     if precoder != "optimal":
         require(
             obstacle is None,
-            f"precoder {precoder} knows only one power limit, one cell and one antenna per user; leave it out, or "
-            f"remove {obstacle}",
+            f"precoder {precoder} knows only one power limit, one cell and one antenna per user, so it takes no "
+            f"{obstacle}; leave out the precoder",
         )
         return FixedPrecoder(precoder, _linear(objective, equal_powers(scenario.link), scenario, False))
     if scenario.requirements or obstacle:

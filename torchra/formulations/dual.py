@@ -116,11 +116,11 @@ def rate_scale(batch: Batch) -> Tensor:
 
 
 def obstacle_to_duality(scenario: Scenario) -> str | None:
-    """The part of a scenario that closed forms and the dual cannot take, in its own keys; None if there is none."""
+    """The part of a scenario that closed forms and the dual cannot take, in words for a message; None if there is none."""
     if scenario.terminal.antennas > 1:
         return "terminal.antennas above 1"
     if scenario.link.limits.is_per_element:
         return 'power_limit = "element"'
     if scenario.link.limits.groups > 1 or scenario.has_cells:
-        return 'cooperation = "cells"' if scenario.link.name == "uplink" else "[[sites]] in the downlink"
+        return 'cooperation = "cells"' if scenario.link.name == "uplink" else "downlink from several sites"
     return None

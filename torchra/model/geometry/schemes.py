@@ -4,7 +4,8 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from torchra.errors import require, require_choice
+from torchra.errors import InputError, require, require_choice
+from torchra.model.antennas.terminal import TERMINAL_POSITIONS
 
 # None stands for all variables.
 _SCHEMES = {"joint": None, "pose": {"pose"}, "boresight": {"boresights"}, "fixed": set[str](), "isotropic": set[str]()}
@@ -37,5 +38,7 @@ def _names(text: str, variables: Collection[str], what: str, words: dict[str, se
         return frozenset(variables if (meant := words[text]) is None else meant)
     names = ["boresights" if name == "boresight" else name for name in text.split("+")]
     for name in names:
+        if name == TERMINAL_POSITIONS and name not in variables:
+            raise InputError(f"the {what} {text} needs antennas that can move; set terminal.movable_wavelengths")
         require_choice(what, name, variables if len(names) > 1 else list(dict.fromkeys([*words, *variables])))
     return frozenset(names)
