@@ -83,7 +83,7 @@ def draw_terminal_layout(axes: Axes, solution: Solution, number: int) -> None:
         # On a network's picture, a colour stands for a site.
         colours = user_colours(solution)[users].tolist()
     for place, (user, points, colour) in enumerate(zip(users, layouts, colours, strict=True)):
-        axes.scatter(points[:, 0], points[:, 1], s=40, facecolors="none", edgecolors=colour, zorder=3)
+        axes.scatter(points[:, 0], points[:, 1], marker="^", s=45, facecolors="none", edgecolors=colour, zorder=3)
         # The antennas of several users often end in the same corner, so each user has its own side for its labels.
         angle = np.pi / 4 + 2 * np.pi * place / len(users)
         offset = (round(10 * np.cos(angle)), round(10 * np.sin(angle)))
