@@ -116,7 +116,7 @@ def rate_scale(batch: Batch) -> Tensor:
 
 
 def obstacle_to_duality(scenario: Scenario) -> str | None:
-    """The part of a scenario that closed forms and the dual cannot take, in words for a message; None if there is none."""
+    """What closed forms and the dual cannot take of a scenario, in words for a message; None if they take all."""
     if scenario.terminal.antennas > 1:
         return "terminal.antennas above 1"
     if scenario.link.limits.is_per_element:
