@@ -28,6 +28,8 @@ settings.load_profile("quick")
 def pytest_collection_finish():
     """The imported libraries stay to the end, so the garbage collector need not walk through them."""
     gc.freeze()
+    # Tensors are freed by their reference counts, so frequent collections would only take time.
+    gc.set_threshold(50_000)
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -188,10 +188,17 @@ def test_both_backends_solve_and_are_recorded(cli):
     assert means[0] == pytest.approx(means[1], rel=0.01)
 
 
-def test_a_default_solve_starts_without_dynamo():
-    code = "import sys, torchra; torchra.solve(torchra.load_scenario()[:1]); print('torch._dynamo' in sys.modules)"
+@pytest.fixture(scope="module")
+def imported():
+    """The modules of a new process once it has chosen the backend, and then once it has solved."""
+    code = "import sys, torchra, torchra.accelerator.backend as b; b.kernels_can_run(); print(*sys.modules); "
+    code += "torchra.solve(torchra.load_scenario()[:1]); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert done.stdout.strip() == "False"
+    return [set(line.split()) for line in done.stdout.splitlines()]
+
+
+def test_a_default_solve_starts_without_dynamo(imported):
+    assert "torch" in imported[1] and "torch._dynamo" not in imported[1]
 
 
 @pytest.mark.parametrize("precoder", ["zf", "rzf", "mrt"])
@@ -213,9 +220,7 @@ def test_zero_forcing_with_two_users_in_one_place(second):
     assert_close(compiled, plain, rtol=5e-3, atol=0)
 
 
-def test_choosing_the_backend_imports_every_kernel():
+def test_choosing_the_backend_imports_every_kernel(imported):
     """One that was left out would be compiled in the middle of a solve, where a failure has no fallback."""
-    code = "import sys, torchra.accelerator.backend as b; b.kernels_can_run(); print(*sys.modules)"
-    imported = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     files = [file for file in (oracle.ROOT / "torchra/kernels").glob("*.py") if "@kernel(" in file.read_text()]
-    assert len(files) > 4 and {f"torchra.kernels.{file.stem}" for file in files} <= set(imported)
+    assert len(files) > 4 and {f"torchra.kernels.{file.stem}" for file in files} <= imported[0]

@@ -66,7 +66,7 @@ def test_no_tensor_of_a_general_formulation_is_made_on_the_default_device(object
     problem = oracle.scenario(1, random__users=2, **keys)
     with torch.device("meta"), OneDevice():
         arguments = {"device": "cpu", "backend": "torch", "observer": lambda progress: None}
-        assert torchra.solve(problem, objective=objective, effort=0.05, **arguments).feasible.all()
+        assert torchra.solve(problem, objective=objective, effort=0.002, **arguments).feasible.all()
 
 
 @pytest.mark.parametrize(

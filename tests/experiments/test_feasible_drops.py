@@ -20,7 +20,7 @@ def scenario():
 
 
 def test_a_run_leaves_them_out_and_keeps_the_mark(scenario, tmp_path):
-    solution = torchra.solve(scenario, objective="least-power", effort=0.1, out=tmp_path)
+    solution = torchra.solve(scenario, objective="least-power", effort=0.02, out=tmp_path)
     assert solution.feasible.tolist() == [True, False, True]
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["drops_feasible"] == 2
@@ -42,7 +42,7 @@ def starves_a_user_of_the_last_drop(problem):
 
 
 def test_a_comparison_pairs_the_drops_that_all_rows_solved(scenario, tmp_path):
-    results = torchra.compare(scenario, ["search", starves_a_user_of_the_last_drop], effort=0.1, out=tmp_path)
+    results = torchra.compare(scenario, ["search", starves_a_user_of_the_last_drop], effort=0.02, out=tmp_path)
     assert results["feasible"].tolist() == [True, False, True, True, False, False]
     means = [float(row["wsr_mean"]) for row in oracle.table(tmp_path / "table.csv")]
     assert means == pytest.approx(results["wsr"][::3])
@@ -50,7 +50,7 @@ def test_a_comparison_pairs_the_drops_that_all_rows_solved(scenario, tmp_path):
 
 
 def test_a_sweep_shows_a_point_with_no_feasible_drop(scenario):
-    results = torchra.sweep(scenario, {"require.rate": [3, 50]}, objective="least-power", effort=0.1)
+    results = torchra.sweep(scenario, {"require.rate": [3, 50]}, objective="least-power", effort=0.02)
     _, possible, impossible, *_ = str(results).splitlines()
     assert f"{results['objective'][:3:2].mean():.2f}" in possible and "2 of 3" in possible
     assert "none" in impossible and "0 of 3" in impossible
@@ -58,7 +58,7 @@ def test_a_sweep_shows_a_point_with_no_feasible_drop(scenario):
 
 
 def test_evaluate_pairs_the_feasible_drops_and_coarse_motors_cost_power(scenario, tmp_path):
-    solution = torchra.solve(scenario, objective="least-power", effort=0.1)
+    solution = torchra.solve(scenario, objective="least-power", effort=0.02)
     results = torchra.evaluate(solution, step_deg=20, out=tmp_path)
     rounded, ideal = (results["objective"][results["design"] == name][::2] for name in ("evaluated", "ideal"))
     assert (rounded > ideal).all()

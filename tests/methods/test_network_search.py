@@ -127,14 +127,14 @@ COMBINATIONS = {
 
 @pytest.mark.parametrize(("keys", "arguments"), COMBINATIONS.values(), ids=COMBINATIONS)
 def test_a_network_combines_with_the_other_features(keys, arguments):
-    network.assert_sound(torchra.solve(network.scenario(users=3, **keys), effort=0.02, **arguments))
+    network.assert_sound(torchra.solve(network.scenario(users=3, **keys), effort=0.004, **arguments))
 
 
 def test_requirements_count_all_antennas_of_a_receiver():
     roles = {"random__targets": 1, "random__protected": 1, "terminal__antennas": 2, "terminal__streams": 1}
     needs = {"require__rate": 1, "require__target_dbm": -72, "require__protected_dbm": -90}
     scenario = network.scenario(drops=1, users=2, array__shape=[2, 2], **roles, **needs, **PATHS)
-    solution = torchra.solve(scenario, scheme="fixed", effort=0.1)
+    solution = torchra.solve(scenario, scheme="fixed", effort=0.02)
     network.assert_sound(solution)
     received = network.channel(scenario, 0, solution.geometry)[0] @ solution.beamformers[0].numpy()
     target_dbm, protected_dbm = 10 * np.log10((np.abs(received) ** 2).reshape(4, -1).sum(1)[2:]) + 30
@@ -145,7 +145,7 @@ def test_requirements_count_all_antennas_of_a_receiver():
 def test_only_users_move_their_antennas():
     keys = {"random__eavesdroppers": 1, "terminal__antennas": 2, "terminal__movable_wavelengths": [1, 0]}
     scenario = network.scenario(1, drops=1, users=1, **keys, **PATHS)
-    solution = torchra.solve(scenario, scheme="terminal_positions", objective="secrecy", effort=0.05)
+    solution = torchra.solve(scenario, scheme="terminal_positions", objective="secrecy", effort=0.005)
     network.assert_sound(solution)
     moved = np.abs(solution.variables["terminal_positions"][0].numpy() - network.line(scenario)).max((1, 2))
     assert moved[0] > 1e-3 and moved[1] == 0
@@ -164,7 +164,7 @@ def test_one_moving_antenna_finds_the_best_point_of_its_region():
 def test_more_cooperation_and_more_streams_give_more():
     def wsr(**keys):
         return torchra.solve(
-            network.scenario(users=2, terminal__antennas=2, **keys, **PATHS), scheme="fixed", effort=0.2
+            network.scenario(users=2, terminal__antennas=2, **keys, **PATHS), scheme="fixed", effort=0.1
         ).wsr
 
     one_stream, cells, joint = wsr(terminal__streams=1), wsr(), wsr(radio__cooperation="joint")

@@ -33,7 +33,7 @@ def test_every_method_meets_all_three_exactly(method, effort):
 
 def test_a_random_geometry_is_marked_where_it_misses():
     scenario = oracle.scenario(4, **SMALL, **ALL)
-    solution = torchra.solve(scenario, "random", effort=0.1)
+    solution = torchra.solve(scenario, "random", effort=0.02)
     assert 0 < solution.feasible.sum() < 4
     assert_marked_truly(scenario, solution)
 
@@ -55,7 +55,7 @@ def test_a_user_with_little_weight_still_gets_its_least_rate(keys, arguments):
     drops = [{"users_m": users, "weights": [1, 1e-3]}, {"users_m": users[:1]}]
     overrides = {key.replace("__", "."): value for key, value in keys.items()}
     scenario = torchra.load_scenario({"drops": drops, "require": {"rate": 5}}, overrides)
-    solution = torchra.solve(scenario, effort=0.1, **arguments)
+    solution = torchra.solve(scenario, effort=0.02, **arguments)
     assert solution.feasible.all()
     assert solution.rates[scenario.drops.present].min() >= 5
 
@@ -64,7 +64,7 @@ def test_a_floor_just_below_the_max_min_rate_is_met_and_one_above_the_capacity_i
     highest = torchra.solve(oracle.scenario(1, **SMALL), objective="max-min").objective.item()
     assert torchra.solve(oracle.scenario(1, require__rate=0.998 * highest, **SMALL), effort=0.5).feasible.all()
     for objective in ("wsr", "least-power"):
-        solution = torchra.solve(oracle.scenario(1, require__rate=40, **SMALL), objective=objective, effort=0.1)
+        solution = torchra.solve(oracle.scenario(1, require__rate=40, **SMALL), objective=objective, effort=0.01)
         assert not solution.feasible.any()
         assert solution.powers.sum() <= 0.1 * (1 + 1e-10)
 

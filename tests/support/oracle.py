@@ -1,6 +1,7 @@
 """The model as the paper and the docs state it, one number at a time, with none of the package's arithmetic."""
 
 import csv
+import functools
 import itertools
 from pathlib import Path
 
@@ -57,9 +58,14 @@ def random_geometry(problem, seed=0):
     return SO3().expmap(start, 0.4 * noise).contiguous(), boresights.data
 
 
+@functools.lru_cache(maxsize=64)
+def _turn_to(boresight):
+    return Rotation.align_vectors([boresight], [UP])[0].as_matrix()
+
+
 def _field(array, pose, boresight, direction):
     """An element's amplitudes along the global theta-hat and phi-hat."""
-    frame = pose @ Rotation.align_vectors([boresight], [UP])[0].as_matrix()
+    frame = pose @ _turn_to(tuple(boresight))
     local = frame.T @ direction
     if hasattr(array.pattern, "directivity"):
         p = array.pattern.directivity

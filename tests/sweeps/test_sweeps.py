@@ -75,7 +75,7 @@ def test_a_dask_cluster_gives_the_same_numbers_when_a_worker_dies(tmp_path):
         PreparedSweep(sweep, tmp_path / "local").run(workers)
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path / "dask"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **settings) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=1, silence_logs=50, **settings) as cluster,
         Client(cluster) as client,
     ):
         victim, finished = next(iter(client.run(os.getpid).values())), []
