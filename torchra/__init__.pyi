@@ -15,6 +15,7 @@ from .methods.beamform import beamform as beamform
 from .methods.method import Method as Method
 from .methods.problem import Problem as Problem
 from .model.channels.channel import Channel as Channel
+from .model.geometry.discrete import DiscreteVariable as DiscreteVariable
 from .model.geometry.variable import Variable as Variable
 from .model.scenario import Scenario as Scenario
 from .model.solution import Progress as Progress, Solution as Solution

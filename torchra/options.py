@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from torchra.errors import InputError, require_choice, suggestion
 
-MethodName = Literal["search", "ao", "adam", "two-user", "pso", "random"]
+MethodName = Literal["search", "ao", "adam", "two-user", "pso", "random", "rounding", "exhaustive"]
 Scheme = Literal["joint", "pose", "boresight", "fixed", "isotropic"]
 ObjectiveName = Literal["wsr", "proportional", "max-min", "capacity", "secrecy", "least-power"]
 PrecoderName = Literal["optimal", "zf", "rzf", "mrt"]
@@ -98,6 +98,14 @@ class SwarmOptions(Options):
     social: float = Field(1.5, ge=0, le=4, description="the pull towards the swarm's best point")
 
 
+class RoundingOptions(Options):
+    continuous: Literal["search", "ao"] = Field("search", description="whose design is rounded: search or ao")
+
+
+class ExhaustiveOptions(Options):
+    max_minutes: float = Field(30, gt=0, description="refuse a search that is estimated to take longer on one core")
+
+
 OPTIONS: dict[str, type[Options]] = {
     "search": SearchOptions,
     "ao": AOOptions,
@@ -105,6 +113,8 @@ OPTIONS: dict[str, type[Options]] = {
     "two-user": TwoUserOptions,
     "pso": SwarmOptions,
     "random": Options,
+    "rounding": RoundingOptions,
+    "exhaustive": ExhaustiveOptions,
 }
 
 

@@ -58,12 +58,13 @@ def check_model(problem: Problem, needs_gradients: bool, *, strict: bool = False
     uniform = problem.sample(_DESIGNS, informed=False, stream="check")
     both = {name: torch.cat([designs[name], uniform[name]]) for name in designs}
     check_effects(problem, *_as_rows(problem, both, 2 * _DESIGNS))
-    geometry = {name: problem.variables[name] for name in problem.moving}
+    relaxed = problem.relaxed()
+    geometry = {name: relaxed.variables[name] for name in relaxed.moving}
     functions: list[tuple[Function, Mapping[str, Variable], str]]
-    functions = [(Batch.channel_of, geometry, channel_owner), (value, problem.variables, owner)]
+    functions = [(Batch.channel_of, geometry, channel_owner), (value, relaxed.variables, owner)]
     if formulation.has_constraints(batch):
         _check_rows(constraints, batch, design, f"a requirement of {owner}")
-        functions.append((constraints, problem.variables, f"the requirements of {owner}"))
+        functions.append((constraints, relaxed.variables, f"the requirements of {owner}"))
     for function, variables, whose in functions:
         for variable in variables.values():
             if fault := _gradient_fault(function, batch, design, variable):

@@ -12,6 +12,7 @@ from torchra.model.antennas.patterns import CosinePattern
 from torchra.model.antennas.terminal import TERMINAL_POSITIONS
 from torchra.model.batch import Batch, channel_model
 from torchra.model.channels.ray_channel import ray_channel
+from torchra.model.geometry.discrete import DiscreteVariable
 from torchra.model.geometry.pose import random_poses
 from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.user_code import has_built_in_type, object_name
@@ -79,7 +80,7 @@ def _may_have_no_effect(batch: Batch, design: DesignValues, variable: Variable) 
     """Whether the variable can be without effect in correct code."""
     name = variable.name
     if name not in batch.variables:
-        is_built_in = type(variable) is not Variable and has_built_in_type(variable)
+        is_built_in = type(variable) not in (Variable, DiscreteVariable) and has_built_in_type(variable)
         # A single user may get the whole of whatever is shared out among the users.
         is_per_user = batch.weights.shape[1] in variable.shape
         return is_built_in or (is_per_user and bool((batch.weights.count_nonzero(-1) <= 1).all()))

@@ -21,11 +21,13 @@ from torchra.methods import tiles
 from torchra.methods.adam import Adam
 from torchra.methods.ao import AlternatingOptimization
 from torchra.methods.closed_form import TwoUser
+from torchra.methods.exhaustive import Exhaustive
 from torchra.methods.method import FunctionMethod, Method
 from torchra.methods.monitor import Monitor
 from torchra.methods.problem import Problem
 from torchra.methods.pso import ParticleSwarm
 from torchra.methods.random_geometry import RandomGeometry
+from torchra.methods.rounding import Rounding
 from torchra.methods.search import Search
 from torchra.model.antennas.patterns import is_built_in
 from torchra.model.channels.ray_channel import own_channel_name
@@ -45,6 +47,8 @@ _METHODS: dict[str, Callable[[Any], Method]] = {
     "two-user": TwoUser,
     "pso": ParticleSwarm,
     "random": lambda options: RandomGeometry(),
+    "rounding": Rounding,
+    "exhaustive": Exhaustive,
 }
 # A user's objects are tried on this many drops before a solve.
 _TRIAL_DROPS = 3

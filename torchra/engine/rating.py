@@ -1,5 +1,6 @@
 """Checking and rating what a method returns. The built-in methods and a user's own take the same path."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,8 @@ from torchra.model.arguments import as_tensor
 from torchra.model.batch import Batch, allowed_part, within_limits
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.beamforming.objectives import proportional_fairness
-from torchra.model.geometry.variable import DesignValues
+from torchra.model.geometry.discrete import DiscreteVariable
+from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.geometry.visibility import hidden_from_sites
 from torchra.model.solution import StopReason
 
@@ -29,12 +31,20 @@ INNER_PREFIX = "inner "
 def run_method(method: Method, problem: Problem, dtype: torch.dtype) -> Any:
     """The method gets tensors of its own, so that nothing it does to them changes how its result is rated."""
     copied = problem[:]
-    variables = {name: replace(v, initial=v.initial.clone()) for name, v in copied.batch.variables.items()}
+    variables = {name: _with_own_tensors(variable) for name, variable in copied.batch.variables.items()}
     batch = replace(copied.batch, element_positions=copied.batch.element_positions.clone(), variables=variables)
     copied = replace(copied, batch=batch, variables=dict(problem.variables), monitor=problem.monitor)
     # A user's method may call backward, as in any training loop. The built-in ones say where they need a graph.
     with torch.enable_grad():
         return method(copied.to(dtype))
+
+
+def _with_own_tensors(variable: Variable) -> Variable:
+    copied = copy.copy(variable)
+    for name, value in vars(variable).items():
+        if isinstance(value, Tensor | Variable):
+            vars(copied)[name] = value.clone() if isinstance(value, Tensor) else _with_own_tensors(value)
+    return copied
 
 
 def accepted_design(problem: Problem, result: Any, method: str) -> DesignValues:
@@ -99,7 +109,8 @@ def _feasible_design(problem: Problem, result: Any) -> DesignValues:
             cure = "return problem.project(design)"
             off_manifold = _distance(value, variable.manifold.projx(value)) > _ROUNDING
             _refuse(batch, off_manifold, f"{name} is not on its manifold, {variable.manifold.name}; {cure}")
-            _refuse(batch, variable.violation(batch, value) > _ROUNDING, f"{name} breaks its constraints; {cure}")
+            fault = "is not among its choices, or breaks" if isinstance(variable, DiscreteVariable) else "breaks"
+            _refuse(batch, variable.violation(batch, value) > _ROUNDING, f"{name} {fault} its constraints; {cure}")
     return problem.project(values)
 
 

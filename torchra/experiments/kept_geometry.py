@@ -9,7 +9,7 @@ from torchra.errors import InputWarning, require
 from torchra.io.runs.run import Run
 from torchra.io.scenarios.resolved import describe
 from torchra.model.antennas.terminal import TERMINAL_POSITIONS
-from torchra.model.geometry.broken import broken_constraints
+from torchra.model.geometry.broken import broken_constraints, missed_choices
 from torchra.model.scenario import Scenario
 
 # A change of the band is what such an evaluation is for, so it needs no warning.
@@ -63,6 +63,7 @@ def _misfit(run: Run, scenario: Scenario, names: frozenset[str]) -> str | None:
     if TERMINAL_POSITIONS in names and geometry[TERMINAL_POSITIONS].shape[1:] != variables[TERMINAL_POSITIONS].shape:
         return "numbers of receivers and of terminal.antennas"
     broken = broken_constraints(scenario.array, geometry, scenario.terminal)
+    broken |= missed_choices(scenario.array, geometry, scenario.terminal)
     return next((key if "." in key else f"array.{key}" for key, drops in broken.items() if drops.any()), None)
 
 

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchra.errors import require
 from torchra.methods.beamformer_fit import better_beamformers, fit_beamformers
-from torchra.methods.feasible_fit import feasible_fit
 from torchra.methods.fits import Fit, Solver
 from torchra.methods.method import Method
 from torchra.methods.multistart.candidates import single
 from torchra.methods.multistart.lagrangian import extra_rounds
 from torchra.methods.multistart.optimize import optimize, stop_reasons
+from torchra.methods.multistart.rounding import require_relaxation, rounded_fit
 from torchra.methods.multistart.rounds import Round, Stage, run_rounds
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy
 from torchra.methods.problem import Problem, scaled
@@ -41,11 +41,15 @@ class Adam(Method):
     options: AdamOptions
     uses_gradients = True
 
+    def check(self, problem: Problem) -> None:
+        require_relaxation(problem, "adam")
+
     def __call__(self, problem: Problem) -> DesignValues:
         if self.options.formulation == "dual" or not problem.variables:
-            return optimize(problem, Strategy(partial(TorchRound, self.options), aimed=self.options.start == "aimed"))
+            is_aimed = self.options.start == "aimed"
+            return optimize(problem, Strategy(partial(TorchRound, self.options), aimed=is_aimed, exchanges=False))
         primal = problem.with_formulation(problem.formulation.primal())
-        best, converged = feasible_fit(primal, Solver(self._search, self._improve))
+        best, converged = rounded_fit(primal, Solver(self._search, self._improve))
         design = primal.double().initial | best
         geometry = {name: design[name] for name in problem.batch.variables}
         # Adam's own beamformers, refined, compete with those that any other method's geometry would get.

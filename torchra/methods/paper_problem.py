@@ -1,9 +1,10 @@
 """The one check of the methods that solve only the paper's problem."""
 
-from torchra.errors import require
+from torchra.errors import InputError, require
 from torchra.formulations.sum_rate import DownlinkSumRate
 from torchra.methods.problem import Problem
 from torchra.model.geometry.boresights import Boresights
+from torchra.model.geometry.discrete import discrete_variables
 from torchra.model.geometry.pose import Pose
 
 _CURE = "use method search or adam"
@@ -22,6 +23,8 @@ def require_paper_problem(problem: Problem, method: str) -> None:
         type(problem.formulation) is DownlinkSumRate,
         f"method {method} knows only the objective wsr, with its own beamformers; {_CURE}",
     )
+    for name in discrete_variables(problem.variables):
+        raise InputError(f"method {method} knows no choices for {name}; use search, or rounding with continuous=ao")
     for name in problem.moving:
         require(
             name not in ("pose", "boresights") or type(problem.variables[name]) in (Pose, Boresights),

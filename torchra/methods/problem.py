@@ -21,6 +21,7 @@ from torchra.model.arguments import as_tensor
 from torchra.model.batch import Batch, first_order
 from torchra.model.beamforming.links import stream_powers
 from torchra.model.channels.preparation import declared_variables
+from torchra.model.geometry.discrete import discrete_variables, nearest_choices
 from torchra.model.geometry.variable import DesignValues, Starts, Variable
 from torchra.user_code import object_name
 
@@ -103,6 +104,14 @@ class Problem:
         free = {name: variable for name, variable in self.variables.items() if name not in held}
         rest = replace(exact, variables=free, shared=self.shared - held.keys(), monitor=Monitor(parent=self.monitor))
         return replace(rest, initial={**exact.initial, **held}).to(self.dtype)
+
+    def relaxed(self) -> "Problem":
+        """The problem with each discrete variable continuous, or held if it cannot be. Its reports go nowhere."""
+        exact = self.double()
+        discrete = discrete_variables(self.variables)
+        rest = exact.holding({name: exact.initial[name] for name, variable in discrete.items() if not variable.relaxes})
+        variables = {name: discrete[name].continuous if name in discrete else v for name, v in rest.variables.items()}
+        return replace(rest, variables=variables).to(self.dtype)
 
     def with_formulation(self, formulation: Formulation) -> "Problem":
         """The same geometry under another formulation, with that one's inner variables."""
@@ -230,17 +239,18 @@ class Problem:
         return torch.cat(parts, -1)
 
     def from_vector(self, vector: Any) -> DesignValues:
-        """The design on the manifolds that is nearest to any `vector`, (D, n) or (S, D, n)."""
+        """The design on the manifolds, and on any choices, that is nearest to any `vector`, (D, n) or (S, D, n)."""
         vector = as_tensor(vector, "vector").to(self.batch.weights)
         sizes = [math.prod(variable.shape) for variable in self.variables.values()]
         require(
             vector.shape[-2:] == (len(self), sum(sizes)) and vector.ndim <= 3,
             f"a vector must have shape {(len(self), sum(sizes))}, or one more axis in front; got {tuple(vector.shape)}",
         )
-        return {
-            name: variable.manifold.projx(part.reshape(*vector.shape[:-1], *variable.shape))
-            for (name, variable), part in zip(self.variables.items(), vector.split(sizes, -1), strict=True)
-        }
+        design = {}
+        for (name, variable), part in zip(self.variables.items(), vector.split(sizes, -1), strict=True):
+            point = variable.manifold.projx(part.reshape(*vector.shape[:-1], *variable.shape))
+            design[name] = nearest_choices(variable, self.batch, point)
+        return design
 
     def _read(self, design: Mapping[str, Any], *, single: bool = False) -> DesignValues:
         """The variables in `design` as tensors `([S,] D or 1, ...)` of this problem's precision."""

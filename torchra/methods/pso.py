@@ -10,6 +10,7 @@ from torchra.methods.fits import Fit, Solver
 from torchra.methods.method import Method
 from torchra.methods.problem import Problem, scaled
 from torchra.methods.ranking import comparable_values
+from torchra.model.geometry.discrete import nearest_choices
 from torchra.model.geometry.variable import DesignValues
 from torchra.optim.base import per_row
 from torchra.options import SwarmOptions
@@ -68,9 +69,11 @@ class ParticleSwarm(Method):
                 velocity[name] = manifold.proju(x, options.inertia * velocity[name] + pull)
                 moved[name] = manifold.retr(x, velocity[name])
             position = moved
-            value, violation = _fitness(rest, position)
+            # A particle flies between the choices of a discrete variable, and is rated at the nearest ones.
+            rated = {name: nearest_choices(problem.variables[name], rest.batch, x) for name, x in position.items()}
+            value, violation = _fitness(rest, rated)
             better = (violation < own_violation) | ((violation == own_violation) & (value > own_value))
-            own_best = {name: torch.where(per_row(better, x), x, own_best[name]) for name, x in position.items()}
+            own_best = {name: torch.where(per_row(better, x), x, own_best[name]) for name, x in rated.items()}
             own_value = torch.where(better, value, own_value)
             own_violation = torch.where(better, violation, own_violation)
             if iteration % _ITERATIONS_PER_REPORT == 0 or iteration == iterations:

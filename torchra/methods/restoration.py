@@ -10,6 +10,7 @@ from torchra.formulations.formulation import Formulation, design_constraints, de
 from torchra.formulations.requirements import largest_miss
 from torchra.linear_algebra import solve
 from torchra.model.batch import Batch, first_order, within_limits
+from torchra.model.geometry.discrete import DiscreteVariable
 from torchra.model.geometry.projection import FEASIBLE
 from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.signals import Signals
@@ -27,6 +28,7 @@ def restored(
     batch: Batch, formulation: Formulation, design: DesignValues, variables: Mapping[str, Variable]
 ) -> DesignValues:
     """A whole `design` in float64, with `variables` moved to meet all constraints in the drops where that is found."""
+    variables = {name: variable for name, variable in variables.items() if not isinstance(variable, DiscreteVariable)}
     if not (variables and formulation.has_constraints(batch)):
         return design
 

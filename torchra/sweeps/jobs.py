@@ -40,7 +40,7 @@ class Job:
         chunk = chunk.for_scheme(config.scheme)
         # A user's own code may read the cap in any scheme.
         if config.scheme in _UNSTEERED and not (config.own_code or own_channel_name(chunk.channel)):
-            chunk = replace(chunk, array=replace(chunk.array, max_steer=0.0))
+            chunk = replace(chunk, array=replace(chunk.array, max_steer=0.0, codebook=None))
         # Indexing copies; a slice would take all the scenario's drops along.
         return cls(replace(chunk, drops=chunk.drops[torch.arange(len(chunk))]), config, trace)
 

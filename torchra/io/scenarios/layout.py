@@ -34,6 +34,7 @@ def layout_fields(keys: schema.Array) -> dict[str, Any]:
         "layout_wavelengths": None if listed is None else tuple(listed),
         "movable_wavelengths": keys.movable_wavelengths,
         "min_spacing_wavelengths": keys.min_spacing_wavelengths,
+        "ports": keys.ports,
         "panels": keys.panels,
         "panel_radius": keys.panel_radius_m,
         "given_panel_angle": _radians(keys.min_panel_angle_deg),

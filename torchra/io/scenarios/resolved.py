@@ -59,6 +59,10 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     if array.movable_wavelengths is not None:
         layout["movable_wavelengths"] = list(array.movable_wavelengths)
         layout["min_spacing_wavelengths"] = array.min_spacing_wavelengths
+    if array.ports is not None:
+        layout["ports"] = list(array.ports)
+    if array.codebook is not None:
+        layout["codebook_deg"] = [list(map(degrees, angles)) for angles in array.codebook]
     if array.site_panels > 1 or array.panel_radius:
         layout |= {"panels": array.site_panels, "panel_radius_m": array.panel_radius}
     if array.given_panel_angle is not None:
@@ -112,6 +116,8 @@ def _terminal_keys(terminal: Terminal) -> dict[str, Any]:
     if terminal.movable_wavelengths is not None:
         keys["movable_wavelengths"] = list(terminal.movable_wavelengths)
         keys["min_spacing_wavelengths"] = terminal.min_spacing_wavelengths
+    if terminal.ports is not None:
+        keys["ports"] = list(terminal.ports)
     return keys
 
 

@@ -15,6 +15,7 @@ from torchra.errors import InputError, InputWarning, require
 from torchra.io.limits import MAX_SCENARIO_BYTES, check_size
 from torchra.io.patterns.load import load_pattern
 from torchra.io.scenarios import schema
+from torchra.io.scenarios.choices import check_ports, steering_fields
 from torchra.io.scenarios.layout import check_layout, layout_fields
 from torchra.io.scenarios.paths import Trace, read_paths
 from torchra.io.scenarios.point_sources import listed_drops
@@ -154,6 +155,7 @@ def build_scenario(
     )
     scenario = scenario if document.slice is None else as_slice(scenario, document.slice)
     scenario = scenario if channel is None else replace(scenario, channel=as_channel_model(channel))
+    check_ports(scenario)
     check_scenario(scenario, drops_origin)
     return scenario
 
@@ -314,7 +316,7 @@ def _array(
         position=position,
         pattern=pattern,
         polarization=keys.polarization,
-        max_steer=math.radians(keys.max_steer_deg),
         roll=math.radians(keys.roll_deg),
         **layout_fields(keys),
+        **steering_fields(keys, origin),
     )

@@ -15,7 +15,15 @@ from pydantic import (
 )
 
 from torchra.errors import InputError, suggestion
-from torchra.io.limits import MAX_DROPS, MAX_PANELS, MAX_PATHS, MAX_SITES, MAX_SUBCARRIERS, MAX_TERMINAL_ANTENNAS
+from torchra.io.limits import (
+    MAX_CHOICES,
+    MAX_DROPS,
+    MAX_PANELS,
+    MAX_PATHS,
+    MAX_SITES,
+    MAX_SUBCARRIERS,
+    MAX_TERMINAL_ANTENNAS,
+)
 from torchra.model.roles import Role
 
 MAX_COORDINATE_M = 1e9
@@ -34,8 +42,9 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) or value is None else [value]
 
 
-def _rows(value: Any) -> Any:
-    flat = isinstance(value, list | tuple) and len(value) == 3 and not any(isinstance(v, list | tuple) for v in value)
+def _rows(value: Any, columns: int = 3) -> Any:
+    is_one_row = isinstance(value, list | tuple) and len(value) == columns
+    flat = is_one_row and not any(isinstance(v, list | tuple) for v in value)
     return [value] if flat else value
 
 
@@ -56,6 +65,8 @@ Offset = Annotated[Number, Field(ge=-1e6, le=1e6)]
 LocalPoint = tuple[Offset, Offset, Offset]
 Side = Annotated[Number, Field(ge=0, le=1e6)]
 Downtilt = Annotated[Number, Field(ge=-90, le=90)]
+PansAndTilts = Annotated[list[tuple[Downtilt, Downtilt]] | None, BeforeValidator(lambda value: _rows(value, 2))]
+Grid = tuple[Annotated[Count, Field(ge=1)], Annotated[Count, Field(ge=1)]]
 FileName = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
 Level = Annotated[Number, Field(ge=-250, le=150)]
 
@@ -99,7 +110,7 @@ class Radio(Section):
 
 class Array(Section):
     position_m: Point = (0, 0, 50)
-    shape: tuple[Annotated[Count, Field(ge=1)], Annotated[Count, Field(ge=1)]] = (3, 3)
+    shape: Grid = (3, 3)
     spacing_wavelengths: Number = Field(0.5, gt=0, le=1e4)
     pattern: Literal["cosine", "tr38901", "isotropic", "custom"] = "cosine"
     pattern_file: str | None = Field(None, min_length=1, pattern=r"^[^\x00]*$")
@@ -122,6 +133,8 @@ class Array(Section):
     max_turn_deg: Number | None = Field(None, ge=0, le=180)
     downtilt_range_deg: tuple[Downtilt, Downtilt] | None = None
     max_roll_deg: Number | None = Field(None, ge=0, le=180)
+    codebook_deg: PansAndTilts = Field(None, min_length=1, max_length=MAX_CHOICES)
+    ports: Grid | None = None
 
     @property
     def elements(self) -> int:
@@ -140,8 +153,7 @@ class Array(Section):
         given = self.model_fields_set
         if self.positions_wavelengths is not None and given & {"shape", "spacing_wavelengths"}:
             raise ValueError("positions_wavelengths takes the place of shape and spacing_wavelengths; remove those")
-        if self.movable_wavelengths is None and "min_spacing_wavelengths" in given:
-            raise ValueError("min_spacing_wavelengths needs movable_wavelengths; add that, or remove it")
+        _check_region_keys(self)
         if self.pattern_file is not None and given & {"pattern", "directivity"}:
             raise ValueError("pattern_file takes the place of pattern and directivity; remove those")
         if self.pattern_file is None and given & {"pattern_boresight", "pattern_up", "pattern_clockwise"}:
@@ -169,14 +181,27 @@ class Terminal(Section):
     spacing_wavelengths: Number = Field(0.5, ge=1e-3, le=1e4)
     movable_wavelengths: tuple[Side, Side] | None = None
     min_spacing_wavelengths: Number = Field(0.5, ge=1e-3, le=1e4)
+    ports: Grid | None = None
 
     @model_validator(mode="after")
     def _keys_are_used(self) -> Self:
         if (self.streams or 0) > self.antennas:
             raise ValueError(f"{self.antennas} antennas cannot tell {self.streams} streams apart; use fewer streams")
-        if self.movable_wavelengths is None and "min_spacing_wavelengths" in self.model_fields_set:
-            raise ValueError("min_spacing_wavelengths needs movable_wavelengths; add that, or remove it")
+        _check_region_keys(self)
         return self
+
+
+def _check_region_keys(keys: Array | Terminal) -> None:
+    if keys.movable_wavelengths is None and "min_spacing_wavelengths" in keys.model_fields_set:
+        raise ValueError("min_spacing_wavelengths needs movable_wavelengths; add that, or remove it")
+    if keys.ports is None:
+        return
+    if keys.movable_wavelengths is None:
+        raise ValueError("ports needs movable_wavelengths, the rectangle that they span; add that, or remove them")
+    if keys.ports[0] * keys.ports[1] > MAX_CHOICES:
+        raise ValueError(f"ports = {list(keys.ports)} is over the limit of {MAX_CHOICES:,} points; use fewer")
+    if any(side == 0 and count > 1 for side, count in zip(keys.movable_wavelengths, keys.ports, strict=True)):
+        raise ValueError("a side of movable_wavelengths that is 0 has room for only 1 row of ports")
 
 
 class Drop(Section):
@@ -347,9 +372,12 @@ def _describe(fault: Any) -> str:
     if kind in ("too_long", "tuple_type"):
         pairs = {"shape": "give [Mx, My]", "movable_wavelengths": "give [width, height]"}
         pairs["downtilt_range_deg"] = "give [least, most]"
-        cause = pairs.get(place[-1], "give three numbers, [x, y, z]")
+        pairs |= {"ports": "give [across, down]", "codebook_deg": "give pairs, as in [[0, 0], [30, -10]]"}
+        cause = next((pairs[part] for part in place if part in pairs), "give three numbers, [x, y, z]")
     if kind == "too_long" and place == ("sites",):
         return f"{len(fault['input']):,} sites is over the limit of {MAX_SITES}; use fewer"
+    if kind == "too_long" and place == ("array", "codebook_deg"):
+        cause = f"that is over the limit of {MAX_CHOICES:,} directions; use fewer"
     if kind == "too_short":
         cause = "give at least one"
     if kind == "model_type":

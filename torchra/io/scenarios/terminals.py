@@ -33,7 +33,7 @@ def make_terminal(keys: schema.Terminal, origin: str) -> Terminal:
             f"{origin}: terminal.movable_wavelengths = {list(region)} is too short along x for the unmoved line of "
             f"{keys.antennas} antennas, which is {spacing * gaps:g} wavelengths long; enlarge it, or lower the spacing",
         )
-    return Terminal(keys.antennas, streams, spacing, region, least)
+    return Terminal(keys.antennas, streams, spacing, region, least, keys.ports)
 
 
 def check_terminal(scenario: Scenario, source: str) -> None:

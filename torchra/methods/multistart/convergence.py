@@ -9,6 +9,7 @@ from torchra.methods.multistart.lagrangian import extra_rounds
 from torchra.methods.multistart.rounds import MakeOptimizer, Round, run_rounds
 from torchra.methods.problem import Problem
 from torchra.methods.ranking import penalized_values, value_scale
+from torchra.model.geometry.discrete import discrete_variables
 from torchra.model.geometry.variable import DesignValues
 from torchra.model.solution import StopReason
 from torchra.user_code import has_built_in_type, object_name
@@ -26,7 +27,8 @@ def warn_if_far_from_converged(problem: Problem, result: DesignValues, make_opti
     rows = (result["stop_reasons"] == StopReason.MAX_ITERATIONS).nonzero()[:_DROPS, 0]
     if has_built_in_type(formulation) or not is_first or len(rows) == 0:
         return
-    part = problem.holding({name: result[name] for name in problem.shared})[rows]
+    held = problem.shared | discrete_variables(problem.variables).keys()
+    part = problem.holding({name: result[name] for name in held})[rows]
     if not part.variables:
         return
     start = {name: result[name][rows] for name in part.variables}

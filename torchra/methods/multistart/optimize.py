@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchra.methods.feasible_fit import feasible_fit
 from torchra.methods.fits import Fit, Solver
+from torchra.methods.multistart.choice_search import with_exchanges
 from torchra.methods.multistart.each_drop import improve, search_each_drop
+from torchra.methods.multistart.rounding import rounded_fit
 from torchra.methods.multistart.sharing import search_shared
 from torchra.methods.multistart.starts import Strategy
 from torchra.methods.problem import Problem
@@ -18,10 +20,22 @@ from torchra.model.solution import StopReason
 def optimize(problem: Problem, strategy: Strategy, also_from: DesignValues | None = None) -> DesignValues:
     """A method's whole result. `also_from` is a design that competes with the starts."""
     if not problem.variables:
+        return finished(problem, None)
+    solver = continuous_solver(strategy)
+    if strategy.exchanges:
+        return finished(problem, feasible_fit(problem, with_exchanges(strategy, solver), also_from))
+    return finished(problem, rounded_fit(problem, solver, also_from))
+
+
+def continuous_solver(strategy: Strategy) -> Solver:
+    return Solver(partial(_search, strategy), partial(improve, strategy), tries_smaller_schemes=True)
+
+
+def finished(problem: Problem, best: Fit | None) -> DesignValues:
+    """A method's whole result, from the `best` values of the variables, if there are any."""
+    if best is None:
         closed_form = torch.full_like(problem.batch.drop_numbers, StopReason.CLOSED_FORM)
         return {**problem.finish({}), "stop_reasons": closed_form}
-    solver = Solver(partial(_search, strategy), partial(improve, strategy), tries_smaller_schemes=True)
-    best = feasible_fit(problem, solver, also_from)
     return {**problem.finish(best.design), "stop_reasons": stop_reasons(problem, best.converged)}
 
 

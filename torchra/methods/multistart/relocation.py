@@ -18,6 +18,7 @@ from torchra.methods.multistart.rounds import Round, run_rounds
 from torchra.methods.multistart.starts import Strategy, final_rounds
 from torchra.methods.problem import Problem
 from torchra.model.batch import channel_model
+from torchra.model.geometry.discrete import discrete_variables
 from torchra.model.geometry.positions import Region, movable_regions
 from torchra.model.geometry.variable import DesignValues
 
@@ -67,7 +68,8 @@ def warn_of_large_region(problem: Problem) -> None:
 
 def _regions(problem: Problem) -> dict[str, Region]:
     regions = movable_regions(problem.batch.array, problem.batch.terminal)
-    return {name: region for name, region in regions.items() if name in problem.moving}
+    sliding = set(problem.moving) - discrete_variables(problem.variables).keys()
+    return {name: region for name, region in regions.items() if name in sliding}
 
 
 def _antennas(problem: Problem, name: str) -> int:

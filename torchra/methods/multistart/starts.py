@@ -26,12 +26,14 @@ class Strategy(NamedTuple):
         starts: How many at effort 1, or None to follow the problem's size.
         aimed: Whether the aimed design is one of them.
         stream: Another name gives other random starts.
+        exchanges: Whether to search the choices of discrete variables, or only to round to them.
     """
 
     make_optimizer: MakeOptimizer
     starts: int | None = None
     aimed: bool = True
     stream: str = "start"
+    exchanges: bool = True
 
 
 def schedule(problem: Problem, strategy: Strategy) -> list[Round]:

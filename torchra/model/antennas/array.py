@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchra.errors import require
 from torchra.model.antennas.patterns import Pattern, is_cosine
+from torchra.model.geometry.angles import pan_tilt_to_boresights
 from torchra.model.geometry.frames import pose_from_normal
 from torchra.model.geometry.mount import Mount
 
@@ -32,6 +33,8 @@ class PlanarArray:
         mount: The limits of each panel's angles.
         site_positions: The centres among which the `panels` are divided equally, if there are several sites.
         site_normals: The unmoved normal of each site's first panel, if not all have `normal`.
+        codebook: The pans and tilts of which a moving boresight takes one, if it cannot take any.
+        ports: The points of a grid across and down that rectangle, if moving elements sit only on these.
     """
 
     frequency: float
@@ -52,6 +55,8 @@ class PlanarArray:
     mount: Mount = field(default_factory=Mount)
     site_positions: tuple[Point, ...] = ()
     site_normals: tuple[Point, ...] = ()
+    codebook: tuple[tuple[float, float], ...] | None = None
+    ports: tuple[int, int] | None = None
 
     @property
     def wavelength(self) -> float:
@@ -74,6 +79,11 @@ class PlanarArray:
     def element_pairs(self) -> int:
         """How many distances a minimum spacing constrains."""
         return 0 if self.movable_wavelengths is None else self.elements * (self.panel_elements - 1) // 2
+
+    @property
+    def codebook_directions(self) -> Tensor | None:
+        """The local boresights (C, 3) of the `codebook`."""
+        return None if self.codebook is None else pan_tilt_to_boresights(_tensor(self.codebook))
 
     @property
     def is_one_grid(self) -> bool:

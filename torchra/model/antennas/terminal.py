@@ -17,6 +17,7 @@ class Terminal:
 
     Attributes:
         movable_wavelengths: The sides along x and y of the rectangle in which a user's antennas slide, if they do.
+        ports: The points of a grid along those sides, if moving antennas sit only on these.
     """
 
     antennas: int = 1
@@ -24,6 +25,7 @@ class Terminal:
     spacing_wavelengths: float = 0.5
     movable_wavelengths: tuple[float, float] | None = None
     min_spacing_wavelengths: float = 0.5
+    ports: tuple[int, int] | None = None
 
     @property
     def is_point(self) -> bool:

@@ -56,6 +56,11 @@ def boresights_to_pan_tilt(boresights: Tensor) -> Tensor:
     return torch.stack([torch.atan2(-x, z), torch.atan2(y, torch.hypot(x, z))], -1)
 
 
+def off_normal_angle(boresights: Tensor) -> Tensor:
+    """The angle (...) of local `boresights` (..., 3) from the array's normal."""
+    return torch.atan2(boresights[..., :2].norm(dim=-1), boresights[..., 2])
+
+
 def pan_tilt_to_boresights(angles: Tensor) -> Tensor:
     pan, tilt = angles.unbind(-1)
     return torch.stack([-pan.sin() * tilt.cos(), tilt.sin(), pan.cos() * tilt.cos()], -1)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchra.model.geometry.angles import off_normal_angle
+
 
 def rotation_error(pose: Tensor) -> Tensor:
     """The largest error (...) of R^T R = I or of det R = 1, for `pose` (..., 3, 3)."""
@@ -16,5 +18,5 @@ def rotation_error(pose: Tensor) -> Tensor:
 
 def cap_error(boresights: Tensor, max_steer: float) -> Tensor:
     """The largest error (...) in the length of `boresights` (..., M, 3), or radians by which one leaves its cap."""
-    angle = torch.atan2(boresights[..., :2].norm(dim=-1), boresights[..., 2])
+    angle = off_normal_angle(boresights)
     return torch.maximum((boresights.norm(dim=-1) - 1).abs(), angle - min(max_steer, math.pi / 2)).amax(-1)

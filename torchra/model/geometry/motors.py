@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchra.model.geometry.angles import boresights_to_pan_tilt, pan_tilt_to_boresights
+from torchra.model.geometry.angles import boresights_to_pan_tilt, off_normal_angle, pan_tilt_to_boresights
 from torchra.model.randomness import drop_uniforms, to_gaussian
 
 
@@ -15,7 +15,7 @@ def round_boresights(boresights: Tensor, step: float, max_steer: float) -> Tenso
     # Of the four settings around a boresight, the one nearest the normal is always inside the cap.
     corners = pan_tilt_to_boresights((below + below.new_tensor([[0, 0], [0, 1], [1, 0], [1, 1]])) * step)
     miss = (corners - boresights.unsqueeze(-2)).norm(dim=-1)
-    inside = torch.atan2(corners[..., :2].norm(dim=-1), corners[..., 2]) <= max_steer + 1e-12
+    inside = off_normal_angle(corners) <= max_steer + 1e-12
     nearest = torch.where(inside, miss, torch.inf).argmin(-1)[..., None, None]
     return corners.take_along_dim(nearest, -2).squeeze(-2)
 

@@ -21,11 +21,24 @@ _STEP_WAVELENGTHS = 0.7
 
 
 class Region(NamedTuple):
-    """A rectangle with these `sides`, in which `antennas` keep a `min_spacing`. Lengths are in wavelengths."""
+    """A rectangle with these `sides`, in which `antennas` keep a `min_spacing`. Lengths are in wavelengths.
+
+    `ports` counts the points of a grid along each side, if the antennas may sit only on those.
+    """
 
     sides: tuple[float, float]
     antennas: int
     min_spacing: float
+    ports: tuple[int, int] | None = None
+
+    def port_points(self) -> Tensor:
+        """(ports, 2) in wavelengths, row by row. They reach the sides, but a single row is in the middle."""
+        assert self.ports is not None
+        across, down = (
+            torch.linspace(-side / 2, side / 2, count, dtype=torch.float64, device="cpu") * (count > 1) + 0.0
+            for side, count in zip(self.sides, self.ports, strict=True)
+        )
+        return torch.cartesian_prod(down, across).flip(-1)
 
     def box(self, wavelength: float) -> Box:
         corner = torch.tensor((*self.sides, 0), dtype=torch.float64, device="cpu") * wavelength / 2
@@ -40,10 +53,11 @@ def movable_regions(array: PlanarArray, terminal: Terminal) -> dict[str, Region]
     """The region of each variable whose antennas slide."""
     regions = {}
     if array.movable_wavelengths is not None:
-        regions["positions"] = Region(array.movable_wavelengths, array.panel_elements, array.min_spacing_wavelengths)
+        spacing = array.min_spacing_wavelengths
+        regions["positions"] = Region(array.movable_wavelengths, array.panel_elements, spacing, array.ports)
     if terminal.movable_wavelengths is not None:
         spacing = terminal.min_spacing_wavelengths
-        regions[TERMINAL_POSITIONS] = Region(terminal.movable_wavelengths, terminal.antennas, spacing)
+        regions[TERMINAL_POSITIONS] = Region(terminal.movable_wavelengths, terminal.antennas, spacing, terminal.ports)
     return regions
 
 
