@@ -17,8 +17,8 @@ from torchra.model.geometry.discrete import discrete_variables
 from torchra.model.geometry.variable import DesignValues
 
 # The starts, and the exchanges that are followed in one step, at effort 1. Shared ones cost a pass over all drops.
-_STARTS, _SHARED_STARTS = 32, 8
-_SHORTLIST, _SHARED_SHORTLIST = 24, 4
+_STARTS, _SHARED_STARTS = 48, 8
+_SHORTLIST, _SHARED_SHORTLIST = 12, 4
 # With more entries than this, a sweep costs much and no fresh start comes near the rounded design.
 _FEW_ENTRIES = 16
 # The share of the starts that goes on, and the sweeps that each then gets.
