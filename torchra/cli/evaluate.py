@@ -20,6 +20,13 @@ def evaluate(
     position_error_mm: Annotated[
         float, typer.Option(metavar="MM", help="Shift each element at random by this RMS distance.")
     ] = 0,
+    user_error_m: Annotated[
+        float, typer.Option(metavar="M", help="Move each user at random by this RMS distance.")
+    ] = 0,
+    channel_error_db: Annotated[
+        float | None,
+        typer.Option(metavar="DB", help="Fit the beamformers to a channel with errors of this relative power."),
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the random errors.")] = 0,
     method: Annotated[
         str | None, typer.Option(metavar="module:Name", help="The run's method, if it is your own.")
@@ -32,12 +39,13 @@ def evaluate(
     settings: flags.Settings = None,
     force: flags.Force = False,
 ) -> None:
-    """Judge a saved run on other drops, or with real motors.
+    """Judge a saved run on other drops, with real motors, or with imperfect knowledge.
 
     On the same users with other hardware it keeps the geometry. On other users it keeps what the run shared and
     optimizes the rest. With no SCENARIO, --set changes the run's own, so --set random.seed=1 draws new users.
     """
     overrides = flags.assignments("--set", settings)
+    from torchra.engine.imperfections import Imperfections
     from torchra.experiments.evaluation_report import claim_evaluation_folder, report_evaluation
     from torchra.experiments.evaluator import Evaluator
     from torchra.io.runs.run import load_run
@@ -51,13 +59,13 @@ def evaluate(
     scenario = None
     if scenario_file or overrides:
         scenario = load_scenario(scenario_file or run_folder / SCENARIO_FILE, overrides, channel=channel)
-    hardware = {"step_deg": step_deg, "error_deg": error_deg, "position_error_mm": position_error_mm}
-    evaluator = Evaluator(run, scenario, **hardware, seed=seed, device=device, own=own)
+    imperfections = Imperfections(step_deg, error_deg, position_error_mm, user_error_m, channel_error_db)
+    evaluator = Evaluator(run, scenario, **vars(imperfections), seed=seed, device=device, own=own)
     folder = claim_evaluation_folder(out or flags.new_folder("evaluate"), force)
     with terminal.watching() as watch:
         evaluation = evaluator.run(watch)
     record = {"run": str(run_folder), "scenario": scenario_file and str(scenario_file), "set": overrides}
-    results = report_evaluation(evaluation, folder, {**record, **hardware, "seed": seed})
+    results = report_evaluation(evaluation, folder, {**record, **vars(imperfections), "seed": seed})
     terminal.show_table(*summary_table(results))
     terminal.say(
         f"Over {len(evaluation.built):,} drops, with 95% intervals; rates are in bit/s/Hz. "
@@ -65,7 +73,7 @@ def evaluate(
     )
     for note in summary_notes(results):
         terminal.say(note)
-    if any(hardware.values()):
+    if imperfections:
         terminal.say("The first two rows have their beamformers refitted by search.")
     if evaluation.saved_error is not None:
         terminal.say(

@@ -70,6 +70,7 @@ def sweep(
 ) -> None:
     """Solve the same drops over a grid of scenario values.
 
+    A key may also be a step or an error of evaluate, as in --vary channel_error_db=-30,-20,-10.
     The method is search by default. After Ctrl-C or a crash, the same command resumes.
     """
     grid = flags.assignments("--vary", vary, several=True)

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from torchra.engine.imperfections import Imperfections
 from torchra.errors import require
 from torchra.experiments.evaluation_report import claim_evaluation_folder, report_evaluation
 from torchra.experiments.evaluator import Evaluator
@@ -21,13 +22,15 @@ def evaluate(
     step_deg: float = 0,
     error_deg: float = 0,
     position_error_mm: float = 0,
+    user_error_m: float = 0,
+    channel_error_db: float | None = None,
     seed: int = 0,
     device: str = "auto",
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
     **own: Any,
 ) -> Results:
-    """Evaluates a design again: as it was saved, on other drops, or with real motors.
+    """Evaluates a design again: as it was saved, on other drops, with real motors or with imperfect knowledge.
 
     Args:
         run: A `Solution`, a `Run`, or a run folder.
@@ -36,6 +39,9 @@ def evaluate(
         step_deg: The motors' resolution, in degrees.
         error_deg: The motors' RMS pointing error, in degrees.
         position_error_mm: The RMS error of each element's position in its panel's plane, in millimetres.
+        user_error_m: The RMS distance in metres by which each user has moved since the geometry was set.
+        channel_error_db: The power of the errors in the channel to which the beamformers are fitted, relative to the
+            channel's own. By default the channel is known exactly.
         seed: Fixes the random errors.
         device: As in `solve`.
         out: A folder for the results.
@@ -52,8 +58,8 @@ def evaluate(
         True
     """
     require(out is not None or not force, "force replaces an evaluation in the folder `out`; give that too")
-    hardware = {"step_deg": step_deg, "error_deg": error_deg, "position_error_mm": position_error_mm}
-    record: dict[str, Any] = {"run": None, **hardware, "seed": seed}
+    imperfections = Imperfections(step_deg, error_deg, position_error_mm, user_error_m, channel_error_db)
+    record: dict[str, Any] = {"run": None, **vars(imperfections), "seed": seed}
     channel = own.pop("channel", None)
     if isinstance(run, str | os.PathLike):
         record["run"] = str(run)
@@ -64,6 +70,6 @@ def evaluate(
     if channel is not None:
         run = Run(run.scenario.with_channel(channel), run.solution, run.summary)
     others = None if scenario is None else as_scenario(scenario)
-    evaluator = Evaluator(run, others, **hardware, seed=seed, device=device, own=own)
+    evaluator = Evaluator(run, others, **vars(imperfections), seed=seed, device=device, own=own)
     folder = None if out is None else claim_evaluation_folder(Path(out), force)
     return report_evaluation(evaluator.run(), folder, record)

@@ -19,7 +19,7 @@ from torchra.report.tables import Table
 
 _LABELS = {
     "evaluated": "evaluated",
-    "ideal": "exact motors",
+    "ideal": "with no errors",
     "designed": "before the refit",
     "per_drop": "designed anew, nothing shared",
 }

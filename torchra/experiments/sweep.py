@@ -32,7 +32,8 @@ def sweep(
 
     Args:
         scenario: A `Scenario`, or anything that `load_scenario` takes.
-        vary: The values of each dotted scenario key, such as `{"radio.power_dbm": [0, 10, 20]}`.
+        vary: The values of each dotted scenario key, such as `{"radio.power_dbm": [0, 10, 20]}`. A key may also be
+            one of the steps and errors of `evaluate`, such as "user_error_m".
         methods: One method or several, as in `compare`.
         schemes: One scheme or a list, each as in `solve`.
         options: Constants of the methods, as in `compare`.

@@ -15,6 +15,7 @@ from torchra.report.plots import Series, draw_series, mean_series, new_figure, s
 from torchra.report.results import Results, board_results, short_label
 from torchra.report.tables import Table
 from torchra.sweeps.grid import Cell, PreparedSweep, Sweep, cell_columns, shown
+from torchra.sweeps.jobs import LOSS
 from torchra.sweeps.method_config import labels
 
 _PAIRING_NOTE = (
@@ -29,24 +30,30 @@ def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:
     label = prepared.objective_label
     counted = _counted_drops(sweep, cells)
     has_misses = not all(cell.results["feasible"].all() for cell in cells)
+    losses = ["loss from the errors"] if LOSS in cells[0].results else []
     rows = [
         (
             *(str(shown(value)) for value in cell.point.values()),
             *cell.config.columns.values(),
             with_interval(cell.results["objective"][mask]),
+            *([_shown_loss(cell.results[LOSS][mask])] if losses else []),
             shown_mean(cell.results["users_served"][mask]),
             *([shown_share(cell.results["feasible"]), f"{mask.sum():,}"] if has_misses else []),
         )
         for cell, mask in zip(cells, counted, strict=True)
     ]
     shares = ["feasible", "drops in the means"] if has_misses else []
-    table = Table((*sweep.vary, "method", "scheme", short_label(label), "served", *shares), rows)
+    table = Table((*sweep.vary, "method", "scheme", short_label(label), *losses, "served", *shares), rows)
     draw = partial(_plot, sweep, cells, counted, label, has_misses)
     results = Results(cell_columns(cells), table, draw, {}, [_PAIRING_NOTE] if has_misses else [])
     if prepared.path is not None:
         save_figure(results.plot(), prepared.path / "sweep.png")
         _write_boards(sweep, cells, counted, prepared.path / "tensorboard", has_misses)
     return results
+
+
+def _shown_loss(losses: np.ndarray) -> str:
+    return with_interval(losses[~np.isnan(losses)])
 
 
 def _counted_drops(sweep: Sweep, cells: Sequence[Cell]) -> list[np.ndarray]:
@@ -105,4 +112,4 @@ def _series(sweep: Sweep, cells: Sequence[Cell], samples: Sequence[np.ndarray]) 
 
 
 def _setting(cell: Cell, keys: Sequence[str]) -> str:
-    return "".join(f", {key.partition('.')[2]} = {shown(cell.point[key])}" for key in keys)
+    return "".join(f", {key.rpartition('.')[2]} = {shown(cell.point[key])}" for key in keys)

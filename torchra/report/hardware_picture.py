@@ -8,6 +8,8 @@ from matplotlib.patches import Rectangle
 from torchra.model.antennas.array import PlanarArray
 from torchra.model.antennas.patterns import isotropic
 from torchra.model.antennas.tabulated import grid_directions, nearest_to_boresight
+from torchra.model.antennas.terminal import TERMINAL_POSITIONS, Terminal
+from torchra.model.geometry.positions import Region, movable_regions
 from torchra.model.solution import Solution
 from torchra.report.plots import COLOURS, annotate, tidy
 
@@ -53,7 +55,7 @@ def draw_layout(axes: Axes, solution: Solution, number: int) -> None:
     panels = (solution.positions[0] / array.wavelength).numpy().reshape(array.panels, -1, 3)
     distinct = panels[:1] if (panels == panels[0]).all() else panels
     if array.movable_wavelengths is not None:
-        _shade_region(axes, *array.movable_wavelengths)
+        _draw_region(axes, movable_regions(array, Terminal())["positions"])
     colours = [panel_colour(panel) for panel in range(array.panels)]
     if array.site_count > 1:
         colours = site_colours(array).repeat(array.site_panels).tolist()
@@ -72,9 +74,7 @@ def draw_layout(axes: Axes, solution: Solution, number: int) -> None:
 
 def draw_terminal_layout(axes: Axes, solution: Solution, number: int) -> None:
     """The antennas of the first drop's users from above, each about its own user's position."""
-    region = solution.scenario.terminal.movable_wavelengths
-    assert region is not None
-    _shade_region(axes, *region)
+    _draw_region(axes, movable_regions(solution.array, solution.scenario.terminal)[TERMINAL_POSITIONS])
     users = solution.present[0].nonzero()[:, 0].tolist()
     layouts = (solution.terminal_positions[0, users] / solution.array.wavelength).numpy()
     has_labels = layouts[..., 0].size <= _MOST_LABELS
@@ -96,7 +96,11 @@ def draw_terminal_layout(axes: Axes, solution: Solution, number: int) -> None:
     tidy(axes, "Wavelengths along x", "Wavelengths along y", f"Drop {number}: {whose}")
 
 
-def _shade_region(axes: Axes, width: float, height: float) -> None:
+def _draw_region(axes: Axes, region: Region) -> None:
+    width, height = region.sides
+    if region.ports:
+        x, y = region.port_points().numpy().T
+        axes.scatter(x, y, s=3, color="#666666", linewidths=0)
     axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, color="#999999", alpha=0.15, linewidth=0))
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchra.engine.device import names_gpu, wants_gpu
+from torchra.engine.imperfections import IMPERFECTIONS, Imperfections
 from torchra.engine.plan import make_plan
 from torchra.errors import require
 from torchra.formulations.formulation import objective_label
@@ -18,10 +19,11 @@ from torchra.io.scenarios.changes import with_keys
 from torchra.io.scenarios.resolved import describe
 from torchra.io.scenarios.scenario import Source, load_scenario, plain
 from torchra.model.channels.ray_channel import own_channel_name
+from torchra.model.geometry.schemes import moved_by
 from torchra.model.scenario import Scenario
 from torchra.report.results import DROP_COLUMNS, stack_runs, write_columns
 from torchra.sweeps.chunk_store import ChunkStore
-from torchra.sweeps.jobs import Job, JobResult, join_traces
+from torchra.sweeps.jobs import LOSS, Job, JobResult, join_traces
 from torchra.sweeps.method_config import MethodConfig
 from torchra.sweeps.portable import check_caches, fingerprint
 from torchra.sweeps.resumable import ResumableFolder, require_unchanged_source
@@ -38,7 +40,7 @@ class Sweep:
     """What a sweep is asked to solve.
 
     Attributes:
-        vary: The values of each dotted scenario key.
+        vary: The values of each dotted scenario key, or of one of the `Imperfections`.
         fixed: The keys that are set at every point.
         trace: Whether to keep the WSR of every iteration.
         channel: A user's channel model, for a `source` that is not a `Scenario` yet.
@@ -57,9 +59,15 @@ class Sweep:
         return [dict(zip(self.vary, values, strict=True)) for values in itertools.product(*self.vary.values())]
 
     def scenario(self, point: Mapping[str, Any]) -> Scenario:
+        keys = {key: value for key, value in {**self.fixed, **point}.items() if key not in IMPERFECTIONS}
         if isinstance(self.source, Scenario):
-            return with_keys(self.source, {**self.fixed, **point})
-        return load_scenario(self.source, {**self.fixed, **point}, channel=self.channel)
+            return with_keys(self.source, keys)
+        return load_scenario(self.source, keys, channel=self.channel)
+
+    def imperfections(self, point: Mapping[str, Any]) -> Imperfections | None:
+        """None for a sweep that has no such key."""
+        keys = {key: value for key, value in {**self.fixed, **point}.items() if key in IMPERFECTIONS}
+        return Imperfections(**keys) if keys else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,14 +159,23 @@ class PreparedSweep:
                 "random users are drawn around the point below the array and would move with it; vary only the "
                 "height in array.position_m, or list the users in [[drops]] or [users]",
             )
+            imperfections = self.sweep.imperfections(point)
             for config in self.sweep.configs:
                 chunks = self._chunks(scenario, config)
                 if check:
                     # The device is the worker's to find.
                     on_cpu = {**config.arguments, "device": "cpu", "chunk_drops": self.sweep.chunk_drops}
-                    self.objective_label = objective_label(make_plan(scenario, **on_cpu).formulation)
+                    plan = make_plan(scenario, **on_cpu)
+                    if imperfections:
+                        imperfections.check(scenario, plan.formulation, config.scheme, self._moved_by_any(scenario))
+                    self.objective_label = objective_label(plan.formulation)
                     self.uses_gpu |= _wants_gpu(config, chunks[0])
-                yield [Job.of(chunk, config, self.sweep.trace) for chunk in chunks]
+                yield [Job.of(chunk, config, self.sweep.trace, imperfections) for chunk in chunks]
+
+    def _moved_by_any(self, scenario: Scenario) -> set[str]:
+        """A scheme with no motor loses nothing by their steps, but it may be the baseline of one that does."""
+        variables = scenario[:1].batch().variables
+        return {name for config in self.sweep.configs for name in moved_by(config.scheme, variables)}
 
     def _chunks(self, scenario: Scenario, config: MethodConfig) -> list[Scenario]:
         """They follow only from the request, and never from this machine, so that the sweep resumes on any other."""
@@ -202,12 +219,16 @@ class PreparedSweep:
     def _gather(self, keys: Sequence[str]) -> JobResult:
         parts = [part for key in keys if (part := self._store.read(key)) is not None]
         require(len(parts) == len(keys), f"{self.path}: a saved chunk has vanished; run the command again")
-        results = {name: np.concatenate([part[name] for part in parts]) for name in DROP_COLUMNS}
+        results = {name: np.concatenate([part[name] for part in parts]) for name in _drop_columns(parts[0])}
         results["seconds"] = np.sum([part["seconds"] for part in parts])
         if self.sweep.trace:
             traces = [(part["iterations"], part["trace"]) for part in parts]
             results["iterations"], results["trace"] = join_traces(traces)
         return results
+
+
+def _drop_columns(results: JobResult) -> list[str]:
+    return [name for name in (*DROP_COLUMNS, LOSS) if name in results]
 
 
 def _wants_gpu(config: MethodConfig, chunk: Scenario) -> bool:
@@ -218,7 +239,8 @@ def _wants_gpu(config: MethodConfig, chunk: Scenario) -> bool:
 def shown(value: Any) -> Any:
     """A varied value as one cell or label: a shape reads 3x6."""
     if isinstance(value, list | tuple):
-        return "x".join(map(str, value)) if len(value) == 2 else str(list(value))
+        is_pair = len(value) == 2 and not isinstance(value[0], list | tuple)
+        return "x".join(map(str, value)) if is_pair else str(list(value))
     return str(value).lower() if isinstance(value, bool) else value
 
 
@@ -226,7 +248,7 @@ def cell_columns(cells: Sequence[Cell]) -> dict[str, np.ndarray]:
     return stack_runs(
         (
             {key: shown(value) for key, value in cell.point.items()} | cell.config.columns,
-            {name: cell.results[name] for name in DROP_COLUMNS},
+            {name: cell.results[name] for name in _drop_columns(cell.results)},
         )
         for cell in cells
     )

@@ -9,13 +9,16 @@ import numpy as np
 import torch
 
 from torchra.engine.execute import execute
-from torchra.engine.plan import make_plan
+from torchra.engine.imperfections import Imperfections
+from torchra.engine.plan import Plan, make_plan
+from torchra.engine.refit import Refit, refit_plan
 from torchra.errors import InputError, require
+from torchra.formulations.formulation import direction
 from torchra.io.scenarios.resolved import describe
 from torchra.model.antennas.tabulated import TabulatedPattern
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.scenario import Scenario
-from torchra.model.solution import Progress
+from torchra.model.solution import Progress, Solution
 from torchra.report.curves import hold_last
 from torchra.report.results import drop_results
 from torchra.sweeps.method_config import MethodConfig
@@ -25,6 +28,9 @@ from torchra.version import SOURCE_DIGEST
 JobResult = dict[str, np.ndarray]
 """The `DROP_COLUMNS` (D,), `seconds` (), and if asked for `iterations` (T,) with the `trace` (T, D) of the WSR."""
 
+LOSS = "loss"
+"""A further column under `Imperfections`: what they cost in the objective. It is NaN if a requirement is missed."""
+
 _UNSTEERED = ("pose", "fixed", "isotropic")
 
 
@@ -33,22 +39,26 @@ class Job:
     scenario: Scenario
     config: MethodConfig
     trace: bool
+    imperfections: Imperfections | None = None
 
     @classmethod
-    def of(cls, chunk: Scenario, config: MethodConfig, trace: bool) -> "Job":
+    def of(
+        cls, chunk: Scenario, config: MethodConfig, trace: bool, imperfections: Imperfections | None = None
+    ) -> "Job":
         """The job without what its scheme does not use, so that points that differ only in that share one result."""
         chunk = chunk.for_scheme(config.scheme)
         # A user's own code may read the cap in any scheme.
         if config.scheme in _UNSTEERED and not (config.own_code or own_channel_name(chunk.channel)):
             chunk = replace(chunk, array=replace(chunk.array, max_steer=0.0, codebook=None))
         # Indexing copies; a slice would take all the scenario's drops along.
-        return cls(replace(chunk, drops=chunk.drops[torch.arange(len(chunk))]), config, trace)
+        return cls(replace(chunk, drops=chunk.drops[torch.arange(len(chunk))]), config, trace, imperfections)
 
     def key(self, own_code: str | None) -> str:
         """A digest of everything that decides the result: torchra's source too, and the fingerprint `own_code`."""
         settings = {**self.config.settings, "options": self.config.options, "own_code": self.config.own_code}
         place = [describe(self.scenario), self.scenario.first_drop]
-        request = json.dumps([SOURCE_DIGEST, own_code, place, settings, self.trace], sort_keys=True)
+        errors = None if self.imperfections is None else vars(self.imperfections)
+        request = json.dumps([SOURCE_DIGEST, own_code, place, settings, self.trace, errors], sort_keys=True)
         digest = hashlib.sha256(request.encode())
         if type(pattern := self.scenario.array.pattern) is TabulatedPattern:
             digest.update(pattern.table.tobytes())
@@ -77,13 +87,25 @@ class Job:
         try:
             plan = make_plan(self.scenario, **self.config.arguments)
             solution = execute(self.scenario, plan, record if self.trace else None)
+            result = {**self._drop_results(plan, solution), "seconds": np.array(solution.seconds)}
         finally:
             torch.set_num_threads(threads)
-        result = {**drop_results(solution), "seconds": np.array(solution.seconds)}
         if self.trace:
             parts = [(np.array(list(points)), np.stack(list(points.values()))) for _, points in traces.values()]
             result["iterations"], result["trace"] = join_traces(parts)
         return result
+
+    def _drop_results(self, plan: Plan, solution: Solution) -> JobResult:
+        if self.imperfections is None:
+            return drop_results(solution)
+        scenario = self.scenario
+        fitted = scenario if "pose" in plan.shared else None
+        fixed = refit_plan(scenario, self.config.arguments, solution.geometry)
+        refit = Refit(scenario, fixed, self.imperfections, plan.moved, plan.seed, fitted, scenario.first_drop)
+        exact = refit.exact(solution)
+        built = refit.built(solution).solution if self.imperfections else exact
+        loss = direction(plan.formulation) * (exact.objective - built.objective)
+        return drop_results(built) | {LOSS: loss.where(exact.feasible & built.feasible, torch.nan).numpy()}
 
 
 def run_job(message: bytes, source_digest: str) -> JobResult:

@@ -20,18 +20,21 @@ def round_boresights(boresights: Tensor, step: float, max_steer: float) -> Tenso
     return corners.take_along_dim(nearest, -2).squeeze(-2)
 
 
-def add_pointing_error(pose: Tensor, boresights: Tensor, rms: float, seed: int) -> tuple[Tensor, Tensor]:
+def add_pointing_error(
+    pose: Tensor, boresights: Tensor, rms: float, seed: int, first_drop: int = 0
+) -> tuple[Tensor, Tensor]:
     """Turns each panel, and each element within it, by its own Gaussian rotation vector of RMS length `rms`."""
     import roma
 
     panels = pose.reshape(len(pose), -1, 3, 3)
-    uniforms = drop_uniforms(seed, "pointing error", 0, (len(pose), panels.shape[1] + boresights.shape[1], 3))
+    uniforms = drop_uniforms(seed, "pointing error", first_drop, (len(pose), panels.shape[1] + boresights.shape[1], 3))
     turns = roma.rotvec_to_rotmat(to_gaussian(uniforms) * (rms / math.sqrt(3)))
     of_panels, of_elements = turns.split([panels.shape[1], boresights.shape[1]], 1)
     return (panels @ of_panels).view(pose.shape), (of_elements @ boresights.unsqueeze(-1)).squeeze(-1)
 
 
-def add_position_error(positions: Tensor, rms: float, seed: int) -> Tensor:
+def add_position_error(positions: Tensor, rms: float, seed: int, first_drop: int = 0) -> Tensor:
     """Shifts each of the local `positions` (D, M, 3) in its panel's plane, by a Gaussian vector of RMS length `rms`."""
-    shifts = to_gaussian(drop_uniforms(seed, "position error", 0, (*positions.shape[:2], 2))) * (rms / math.sqrt(2))
+    uniforms = drop_uniforms(seed, "position error", first_drop, (*positions.shape[:2], 2))
+    shifts = to_gaussian(uniforms) * (rms / math.sqrt(2))
     return positions + torch.nn.functional.pad(shifts, (0, 1))
