@@ -124,8 +124,8 @@ def options_help() -> str:
 def parse_value(text: str) -> Any:
     """A number, flag or list as JSON reads it; a shape such as 3x6; or else the text."""
     text = text.strip()
-    if shape := re.fullmatch(r"(\d{1,9})x(\d{1,9})", text):
-        return [int(side) for side in shape.groups()]
+    if shape := re.fullmatch(r"(\d{1,9}(?:\.\d+)?)x(\d{1,9}(?:\.\d+)?)", text):
+        return [float(side) if "." in side else int(side) for side in shape.groups()]
     for spelling in (text, text.lower(), re.sub(r"^\+?(-?)\.", r"\g<1>0.", text).lstrip("+")):
         try:
             return json.loads(spelling)
@@ -136,7 +136,12 @@ def parse_value(text: str) -> Any:
 
 def parse_values(text: str) -> list[Any]:
     """Values separated by commas that are outside brackets."""
-    parts = re.split(r",(?![^\[]*\])", text)
+    parts: list[str] = []
+    for piece in text.split(","):
+        if parts and parts[-1].count("[") > parts[-1].count("]"):
+            parts[-1] += f",{piece}"
+        else:
+            parts.append(piece)
     require(all(part.strip() for part in parts), f"'{text}' has an empty value; separate values by single commas")
     return [parse_value(part) for part in parts]
 
