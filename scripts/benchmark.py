@@ -6,6 +6,7 @@ python scripts/benchmark.py pymanopt    needs pymanopt, from the dev extra
 python scripts/benchmark.py fidelity    default AO against exact AO
 python scripts/benchmark.py kernels     the backends; with --against FOLDER, also another checkout of torchra
 python scripts/benchmark.py threads     one thread against two
+python scripts/benchmark.py choices     search against rounding, for a codebook and for ports
 python scripts/benchmark.py scaling
 python scripts/benchmark.py networks    growth with the sites, and with the antennas of a user
 python scripts/benchmark.py --device cuda    a GPU's results and times against the CPU's
@@ -70,6 +71,11 @@ PROBLEMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "-90 dBm at 1 protected receiver": ({"random.protected": 1, "require.protected_dbm": -90}, {}),
     "a least rate of 1": ({"require.rate": 1}, {}),
     "least power for a rate of 1, dBm": ({"require.rate": 1}, {"objective": "least-power"}),
+}
+CHOICES: dict[str, dict[str, Any]] = {
+    "7 directions": {"array.codebook_deg": [[0, 0], [40, 0], [-40, 0], [20, 35], [-20, 35], [20, -35], [-20, -35]]},
+    "36 ports": {"array.movable_wavelengths": [2.5, 2.5], "array.ports": [6, 6]},
+    "360 ports": {"array.movable_wavelengths": [2.5, 2.5], "array.ports": [20, 18]},
 }
 SIZES: dict[str, dict[str, Any]] = {
     "1,000 drops": {"random.drops": 1000},
@@ -148,6 +154,18 @@ def problems(repeats: int) -> Table:
     return Table(("problem", "objective", "ms per drop", "times the first"), rows)
 
 
+def choices(repeats: int) -> Table:
+    rows = []
+    for name, keys in CHOICES.items():
+        scenario = torchra.load_scenario(DROPS, keys)
+        rounded = torchra.solve(scenario, "rounding", device="cpu")
+        runs = [torchra.solve(scenario, device="cpu") for _ in range(repeats)]
+        gain = (runs[0].wsr - rounded.wsr).numpy()
+        milliseconds = 1e3 * min(run.seconds for run in runs) / len(scenario)
+        rows.append((name, with_interval(runs[0].wsr.numpy()), with_interval(gain, "+"), f"{milliseconds:,.0f}"))
+    return Table(("choices", "WSR of search", "gain over rounding", "ms per drop"), rows)
+
+
 def fidelity() -> Table:
     rows = []
     for power_dbm in (0, 10, 20, 30, 40):
@@ -201,6 +219,7 @@ def main() -> None:
         "methods": lambda: side_by_side(METHODS, arguments.repeats, 48),
         "pymanopt": lambda: side_by_side({"search": {}, "pymanopt": {"method": with_pymanopt}}, arguments.repeats, 8),
         "problems": lambda: problems(arguments.repeats),
+        "choices": lambda: choices(arguments.repeats),
         "fidelity": fidelity,
         "kernels": lambda: backends(arguments.repeats, arguments.against),
         "threads": lambda: two_threads(arguments.repeats),

@@ -10,6 +10,7 @@ import torch
 
 import torchra
 from torchra import Scenario, Solution
+from torchra.model.geometry.angles import boresights_to_pan_tilt
 from torchra.model.solution import WSR_LABEL
 from torchra.model.statistics import half_width, with_interval
 from torchra.report.plots import COLOURS, new_figure, save_figure, tidy
@@ -23,7 +24,8 @@ SITE |= {"random.users": 8, "random.sector_deg": 360}
 PAGE = """# What do the motors buy?
 
 The paper turns the array anew for every set of users. This page asks how much of that gain is left when the array
-is set once, when its motors are coarse, or when a simpler array takes its place. `python scripts/motors.py` writes it.
+is set once, when its motors are coarse, when a simpler array takes its place, or when the users and the channel are not
+known exactly. `python scripts/motors.py` writes it.
 
 ![Weighted sum rate of each design](figures/motors.png)
 
@@ -90,6 +92,33 @@ def site() -> Designs:
     }
 
 
+def codebook(rings: int) -> list[list[float]]:
+    """The normal, and `rings` rings of 6, 12, ... directions, of which the last is 40 degrees from it."""
+    angles = [(0.0, 0.0)]
+    for ring in range(1, rings + 1):
+        angles += [(math.radians(40) * ring / rings, math.pi * step / (3 * ring)) for step in range(6 * ring)]
+    off_normal, turn = torch.tensor(angles, dtype=torch.float64).T
+    directions = torch.stack([off_normal.sin() * turn.cos(), off_normal.sin() * turn.sin(), off_normal.cos()], -1)
+    return boresights_to_pan_tilt(directions).rad2deg().tolist()
+
+
+def codebooks() -> Designs:
+    designs = {"1 direction, the normal": torchra.solve(halves(PAPER, {})[1], scheme="pose")}
+    for directions in map(codebook, (1, 2, 4)):
+        new = halves(PAPER, {"array.codebook_deg": directions})[1]
+        designs[f"{len(directions)} directions, rounded"] = torchra.solve(new, "rounding")
+        designs[f"{len(directions)} directions"] = torchra.solve(new)
+    return designs | {"any direction, per drop": torchra.solve(halves(PAPER, {})[1])}
+
+
+def knowledge() -> Designs:
+    each = torchra.solve(halves(PAPER, {})[1])
+    errors = {f"users {metres} m off": {"user_error_m": metres} for metres in (30, 15, 5)}
+    errors |= {f"channel error of {level} dB": {"channel_error_db": level} for level in (-10, -20, -30)}
+    designs = {name: torchra.evaluate(each, **error).solutions["evaluated"] for name, error in errors.items()}
+    return designs | {"all known, per drop": each}
+
+
 def section(title: str, text: str, designs: Designs) -> str:
     last = list(designs.values())[-1].wsr
     rows = [
@@ -124,11 +153,19 @@ def main() -> None:
             "Three panels of 2 x 2 elements serve 8 users all around the mast. The first row is a three-sector site.",
             site(),
         ),
+        "Codebooks": (
+            "The pose is free. A codebook has the normal, and 1, 2 or 4 rings of directions up to 40° from it.",
+            codebooks(),
+        ),
+        "Imperfect knowledge": (
+            "The users move after the geometry is set, or the beamformers are fitted to an estimate of the channel.",
+            knowledge(),
+        ),
     }
     page = PAGE
-    figure = new_figure(11, 6)
+    figure = new_figure(11, 9.5)
     for axes, (title, (text, designs)) in zip(
-        figure.subplots(2, 2, height_ratios=[7, 4]).flat, studies.items(), strict=True
+        figure.subplots(3, 2, height_ratios=[7, 4, 7]).flat, studies.items(), strict=True
     ):
         page += section(title, text, designs)
         samples = [design.wsr.numpy() for design in designs.values()]
