@@ -113,9 +113,10 @@ def codebooks() -> Designs:
 
 def knowledge() -> Designs:
     each = torchra.solve(halves(PAPER, {})[1])
-    errors = {f"users {metres} m off": {"user_error_m": metres} for metres in (30, 15, 5)}
-    errors |= {f"channel error of {level} dB": {"channel_error_db": level} for level in (-10, -20, -30)}
-    designs = {name: torchra.evaluate(each, **error).solutions["evaluated"] for name, error in errors.items()}
+    results = {f"users {metres} m off": torchra.evaluate(each, user_error_m=metres) for metres in (30, 15, 5)}
+    for level in (-10, -20, -30):
+        results[f"channel error of {level} dB"] = torchra.evaluate(each, channel_error_db=level)
+    designs = {name: result.solutions["evaluated"] for name, result in results.items()}
     return designs | {"all known, per drop": each}
 
 
