@@ -6,6 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torchra.constants import constant_like
 from torchra.errors import require
 
 
@@ -32,15 +33,19 @@ class Box(geoopt.Manifold):
     def extra_repr(self) -> str:
         return f"lower={self.lower.tolist()}, upper={self.upper.tolist()}"
 
+    def _sides(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return constant_like(self.lower, like), constant_like(self.upper, like)
+
     def projx(self, x: Tensor) -> Tensor:
-        return x.clamp(self.lower.to(x), self.upper.to(x))
+        return x.clamp(*self._sides(x))
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return torch.broadcast_tensors(x, u)[1]
 
     def blocked(self, x: Tensor, gradient: Tensor) -> Tensor:
         """True for the coordinates in which descent along -`gradient` would leave the box."""
-        return ((x <= self.lower.to(x)) & (gradient > 0)) | ((x >= self.upper.to(x)) & (gradient < 0))
+        lower, upper = self._sides(x)
+        return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         """The gradient of a loss to be minimized, without the part that only presses against a side."""

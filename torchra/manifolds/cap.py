@@ -31,27 +31,29 @@ class SphericalCap(geoopt.Manifold):
         """The point of the cap nearest in angle. Zero goes to the pole, and -z to the rim at +x."""
         sine, cosine = math.sin(self.max_angle), math.cos(self.max_angle)
         east, north, up = reverse_axes(x)
-        across_squared = east * east + north * north
-        across = safe_sqrt(across_squared)
-        length = safe_sqrt(across_squared + up * up)
-        # At -z `across` is at its floor, and stands in for the missing x component.
-        east = torch.where((up < 0) & (across_squared < across * across * 0.5), across, east)
-        scale = torch.where(up < 0, sine / across, torch.minimum(sine / across, length.reciprocal()))
-        height = torch.where((up == 0) & (across_squared == 0), 1.0, (up / length).clamp_min(cosine))
+        least = torch.finfo(x.dtype).tiny ** 0.9
+        across_squared = (east * east).addcmul(north, north)
+        is_vertical = across_squared < least
+        # At -z the floor stands in for the missing x component.
+        east = east.masked_fill(is_vertical & (up < 0), least**0.5)
+        across_squared = across_squared.clamp_min(least)
+        length = across_squared.addcmul(up, up.clamp_min(0)).sqrt()
+        scale = torch.minimum(sine / across_squared.sqrt(), length.reciprocal())
+        height = (up / length).clamp_min(cosine).masked_fill(is_vertical & (up == 0), 1.0)
         return reverse_axes(torch.stack([east * scale, north * scale, height]))
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         point, vector = batch_last(x, u)
-        return reverse_axes(vector - point * (point * vector).sum(0))
+        return reverse_axes(vector.addcmul(point, (point * vector).sum(0), value=-1))
 
     def blocked_normal(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The rim's outward unit normal (..., 3) where descent along -`gradient` would leave the cap, else zero."""
         sine, cosine = math.sin(self.max_angle), math.cos(self.max_angle)
         point, slope = batch_last(x, gradient)
         east, north, up = point
-        across = safe_sqrt(east * east + north * north)
+        across = safe_sqrt((east * east).addcmul(north, north))
         outward = torch.cat([point[:2] * (up / across), -across.unsqueeze(0)])
-        on_rim = up * sine - across * cosine < 64 * torch.finfo(x.dtype).eps
+        on_rim = (up * sine).sub(across, alpha=cosine) < 64 * torch.finfo(x.dtype).eps
         return reverse_axes(outward * (on_rim & ((outward * slope).sum(0) < 0)))
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:

@@ -16,10 +16,14 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     return (left.unsqueeze(0) * right.unsqueeze(2)).sum(1)
 
 
+def _doubled_generator(rotation: Tensor, tangent: Tensor) -> Tensor:
+    body = _product(rotation.transpose(0, 1), tangent)
+    return body - body.transpose(0, 1)
+
+
 def _generator(rotation: Tensor, tangent: Tensor) -> Tensor:
     """The skew part of rotation^T tangent, with reversed axes."""
-    body = _product(rotation.transpose(0, 1), tangent)
-    return (body - body.transpose(0, 1)) * 0.5
+    return _doubled_generator(rotation, tangent) * 0.5
 
 
 def _roma() -> Any:
@@ -81,13 +85,14 @@ class SO3(geoopt.Manifold):
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         # Rodrigues' formula, because matrix_exp's result depends on the batch it is in.
         rotation, tangent = batch_last(x, u)
-        generator = _generator(rotation, tangent)
-        half_angle = ((generator * generator).sum((0, 1)) * 0.125).clamp_min(torch.finfo(x.dtype).eps ** 2).sqrt()
-        sinc = half_angle.sin() / half_angle
-        first = _product(rotation, generator * sinc)
-        moved = rotation + first * half_angle.cos() + _product(first, generator) * (sinc / 2)
+        # Twice the generator, whose squares add up to 8 times that of the angle.
+        generator = _doubled_generator(rotation, tangent)
+        half_angle = (generator * generator).sum((0, 1)).mul(1 / 32).clamp_min(torch.finfo(x.dtype).eps ** 2).sqrt()
+        generator = generator * (half_angle.sin() / half_angle)
+        first = _product(rotation, generator)
+        moved = rotation.addcmul(first, half_angle.cos(), value=1 / 2).add(_product(first, generator), alpha=1 / 8)
         # One Newton step towards orthogonality, R <- (3 R - R R^T R) / 2, keeps rounding from adding up.
-        return reverse_axes((3 * moved - _product(moved, _product(moved.transpose(0, 1), moved))) / 2)
+        return reverse_axes(moved.lerp(_product(moved, _product(moved.transpose(0, 1), moved)), -1 / 2))
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         return self.expmap(x, u)

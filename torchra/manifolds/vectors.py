@@ -31,7 +31,7 @@ def sqrt_or_zero(square: Tensor) -> Tensor:
 
 def unit(vector: Tensor, dim: int = -1) -> Tensor:
     """The vector scaled to length 1; zero stays zero."""
-    return vector / safe_sqrt((vector * vector).sum(dim, keepdim=True))
+    return vector / ((vector * vector).sum(dim, keepdim=True) + torch.finfo(vector.dtype).tiny ** 0.9).sqrt()
 
 
 def perpendicular(vector: Tensor) -> Tensor:

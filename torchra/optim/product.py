@@ -12,6 +12,7 @@ from torchra.errors import require
 from torchra.manifolds import SO3, Box, SphericalCap
 from torchra.manifolds.vectors import reverse_axes
 from torchra.optim.base import check_rows
+from torchra.optim.projections import projections
 
 # Their metric is the plain dot product, so old vectors need no transport until a direction is projected.
 _EMBEDDED = (geoopt.Euclidean, geoopt.Sphere, geoopt.SphereExact, geoopt.EuclideanStiefel, SO3, SphericalCap, Box)
@@ -36,7 +37,11 @@ class RowProduct:
         self.rows = rows.numel()
         self.sizes = [parameter.numel() // self.rows for parameter in self.parameters]
         self.embedded = all(type(manifold) in _EMBEDDED for manifold in self.manifolds)
-        self._curved = [(i, m) for i, m in enumerate(self.manifolds) if type(m) is not geoopt.Euclidean]
+        self._curved = [
+            (index, projections(manifold, self.embedded))
+            for index, manifold in enumerate(self.manifolds)
+            if type(manifold) is not geoopt.Euclidean
+        ]
         self._layouts = []
         for index, parameter in enumerate(self.parameters):
             shape = (self.rows, *parameter.shape[len(rows) :])
@@ -45,13 +50,17 @@ class RowProduct:
 
     def _part(self, matrix: Tensor, index: int) -> Tensor:
         """The view of a contiguous matrix that has the shape of one parameter, with the rows on one axis."""
-        return matrix.as_strided(*self._layouts[index])
+        shape, strides, offset = self._layouts[index]
+        return matrix.as_strided(shape, strides, matrix.storage_offset() + offset)
 
-    def join(self, tensors: Sequence[Tensor]) -> Tensor:
-        matrix = self.parameters[0].new_empty(sum(self.sizes), self.rows)
+    def new_vectors(self, count: int) -> Tensor:
+        """Zeros (count, coordinates, rows)."""
+        return self.parameters[0].new_zeros(count, sum(self.sizes), self.rows)
+
+    def join(self, tensors: Sequence[Tensor], matrix: Tensor) -> None:
+        """Writes one tensor for each parameter to the `matrix`."""
         for index, tensor in enumerate(tensors):
             self._part(matrix, index).copy_(_real(tensor).reshape(self._layouts[index][0]))
-        return matrix
 
     def per_parameter(self, values: Sequence[float]) -> Tensor:
         """A column (coordinates, 1) that holds each parameter's value at its coordinates."""
@@ -71,49 +80,39 @@ class RowProduct:
         for index, manifold in enumerate(self.manifolds):
             yield manifold, *(self._part(matrix, index) for matrix in matrices)
 
-    def retract(self, point: Tensor, tangent: Tensor) -> Tensor:
-        moved = point + tangent
-        for index, manifold in self._curved:
-            self._part(moved, index).copy_(manifold.retr(self._part(point, index), self._part(tangent, index)))
-        return moved
+    def retract(self, point: Tensor, tangent: Tensor, moved: Tensor) -> None:
+        """Writes the new point to `moved`."""
+        torch.add(point, tangent, out=moved)
+        for index, curved in self._curved:
+            curved.retract(self._part(point, index), self._part(tangent, index), self._part(moved, index))
 
-    def transport(self, point: Tensor, move: Tensor, tangent: Tensor) -> Tensor:
-        """`tangent`, carried along the retraction of `move`. Some of geoopt's manifolds have no other transport."""
-        blocks = self._blocks(point, move, tangent)
-        return self.join([manifold.transp_follow_retr(*parts) for manifold, *parts in blocks])
+    def transport(self, point: Tensor, move: Tensor, tangents: Tensor) -> Tensor:
+        """`tangents`, carried along the retraction of `move`. Some of geoopt's manifolds have no other transport."""
+        carried = torch.empty_like(tangents)
+        for tangent, target in zip(tangents, carried, strict=True):
+            blocks = self._blocks(point, move, tangent)
+            self.join([manifold.transp_follow_retr(*parts) for manifold, *parts in blocks], target)
+        return carried
 
-    def gradient(self, point: Tensor, euclidean: Tensor) -> tuple[Tensor, Tensor]:
-        """The Riemannian gradient, in place, and the unit normals of the rims and sides that block descent."""
-        normals = torch.zeros_like(point)
-        for index, manifold in self._curved:
-            part, slope = self._part(point, index), self._part(euclidean, index)
-            if type(manifold) is SphericalCap and manifold.max_angle > 0:
-                normal = self._part(normals, index).copy_(manifold.blocked_normal(part, slope))
-                slope.copy_(manifold.proju(normal, manifold.proju(part, slope)))
-            elif type(manifold) is Box:
-                slope.mul_(1 - self._part(normals, index).copy_(manifold.blocked(part, slope)))
-            else:
-                slope.copy_(manifold.egrad2rgrad(part, slope))
-        return euclidean, normals
+    def make_riemannian(self, point: Tensor, gradient: Tensor, normals: Tensor) -> None:
+        """Changes a Euclidean `gradient`, and writes the unit normals of the rims and sides that block descent."""
+        for index, curved in self._curved:
+            curved.make_riemannian(self._part(point, index), self._part(gradient, index), self._part(normals, index))
 
     def free_direction(self, point: Tensor, normals: Tensor, direction: Tensor) -> Tensor:
-        """`direction`, in place, as a tangent along the rims that block it. Our retractions project by themselves."""
-        for index, manifold in self._curved:
-            vector = self._part(direction, index)
-            if isinstance(manifold, SphericalCap):
-                vector.copy_(manifold.proju(self._part(normals, index), vector))
-            elif isinstance(manifold, Box):
-                vector.mul_(1 - self._part(normals, index))
-            elif self.embedded and not isinstance(manifold, SO3):
-                vector.copy_(manifold.proju(self._part(point, index), vector))
+        """`direction`, in place, as a tangent along the rims that block it."""
+        for index, curved in self._curved:
+            curved.free(self._part(point, index), self._part(normals, index), self._part(direction, index))
         return direction
 
     def inner_at(self, point: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        """The inner product (rows,) of two tangents at `point`."""
+        """The inner products (..., rows) of tangents (..., coordinates, rows) at `point`."""
         if self.embedded:
-            return lambda u, v: (u * v).sum(0)
+            return lambda u, v: (u * v).sum(-2)
 
         def inner(u: Tensor, v: Tensor) -> Tensor:
+            if u.ndim == 3:
+                return torch.stack(list(map(inner, u, v.expand_as(u)))) if len(u) else u.sum(1)
             blocks = self._blocks(point, u, v)
             return torch.stack([m.inner(*parts).reshape(self.rows, -1).sum(-1) for m, *parts in blocks]).sum(0)
 
