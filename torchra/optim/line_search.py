@@ -12,6 +12,10 @@ from torch import Tensor
 from torchra.errors import require
 from torchra.optim.base import Closure, Group, RowOptimizer, check_rows, gradients, learning_rate, per_row, trainable
 
+# A look at whether any row goes on makes the host wait for a GPU. Among this many rows, one nearly always does.
+_MANY_ROWS = 16
+_TRIALS_PER_LOOK, _ITERATIONS_PER_LOOK = 3, 3
+
 
 class Descent(NamedTuple):
     """A feasible path from one parameter's current points.
@@ -99,8 +103,11 @@ class BacktrackingOptimizer(RowOptimizer):
                     searching = searching & ~good & (smaller >= group["min_step"])
                     size = torch.where(searching, smaller, size)
                     continuing = searching | (accepted & (reduction >= group["tolerance"]))
-                    any_searching, any_continuing = torch.stack([searching.any(), continuing.any()]).tolist()
-                    if not any_searching or (trial == group["max_trials"] and iteration > 0):
+                    is_last = trial == group["max_trials"] and iteration > 0
+                    any_searching = any_continuing = True
+                    if rows.numel() < _MANY_ROWS or _is_time_to_look(iteration, trial, is_last):
+                        any_searching, any_continuing = torch.stack([searching.any(), continuing.any()]).tolist()
+                    if is_last or not any_searching:
                         break
                 points = _where(accepted, trials, points)
                 value = torch.where(accepted, reached, value)
@@ -118,6 +125,11 @@ class BacktrackingOptimizer(RowOptimizer):
         finally:
             for parameter, point in zip(parameters, points, strict=True):
                 parameter.copy_(point)
+
+
+def _is_time_to_look(iteration: int, trial: int, is_last: bool) -> bool:
+    """A trial or an iteration in which no row takes part changes nothing, so it does no harm to look too late."""
+    return iteration % _ITERATIONS_PER_LOOK == 0 if is_last else trial % _TRIALS_PER_LOOK == 0
 
 
 def _where(rows: Tensor, chosen: list[Tensor], otherwise: list[Tensor]) -> list[Tensor]:

@@ -16,6 +16,8 @@ from torchra.optim.base import Closure, Group, RowOptimizer, learning_rate
 
 # Newton's method rises to the multiplier from below, on a nearly straight curve (Moré and Sorensen, 1983).
 _NEWTON_STEPS = 12
+# A look at which rows go on makes the host wait for a GPU.
+_ITERATIONS_PER_LOOK = 6
 
 
 class WMMSE(RowOptimizer):
@@ -116,15 +118,15 @@ def _iterate(channel: Tensor, beams: Tensor, weights: Tensor, group: Group) -> T
     if group["multiplier"] == "rescale":
         beams = normalize(beams, (-2, -1))
     result = beams.clone()
+    adjoint = channel.mH.resolve_conj()
     rows = torch.arange(len(beams), device=beams.device)
     own, signal, interference, value = _received_powers(channel, beams, weights)
     active = torch.ones_like(value, dtype=torch.bool)
-    for _ in range(group["max_iter"]):
+    for iteration in range(1, group["max_iter"] + 1):
         # With the paper's u and v, `target` is omega v conj(u) and `penalty` is omega v |u|^2.
         share = weights / interference
         target = own * share
         penalty = share * signal / (signal + interference)
-        adjoint = channel.mH.resolve_conj()
         covariance = (adjoint * penalty.unsqueeze(-2).to(own.dtype)) @ channel
         trial = update(covariance, adjoint * target.unsqueeze(-2), penalty)
         if group["lr"] < 1:
@@ -134,6 +136,8 @@ def _iterate(channel: Tensor, beams: Tensor, weights: Tensor, group: Group) -> T
         beams = torch.where((active & (reached >= value))[:, None, None], trial, beams)
         active = active & (reached - value >= group["tolerance"] * math.log(2))
         value = reached
+        if iteration % _ITERATIONS_PER_LOOK:
+            continue
         keep = active.nonzero().squeeze(-1)
         if len(keep) == 0:
             break
@@ -142,6 +146,7 @@ def _iterate(channel: Tensor, beams: Tensor, weights: Tensor, group: Group) -> T
             rows, channel, beams, weights, own, signal, interference, value, active = (
                 tensor[keep] for tensor in (rows, channel, beams, weights, own, signal, interference, value, active)
             )
+            adjoint = adjoint[keep]
     result[rows] = beams
     return result
 
@@ -169,7 +174,7 @@ def _exact_update(covariance: Tensor, targets: Tensor, penalty: Tensor) -> Tenso
     multiplier = (energy.sqrt() - values).amax(-1, keepdim=True).clamp_min(0)
     for _ in range(_NEWTON_STEPS):
         shifted = values + multiplier
-        powers = energy / shifted / shifted
+        powers = (energy / shifted).div_(shifted)
         power = powers.sum(-1, keepdim=True)
         slope = (powers / shifted).sum(-1, keepdim=True).clamp_min(finfo.tiny)
         multiplier = torch.addcdiv(multiplier, power * (power.sqrt() - 1), slope).clamp_min(0)
