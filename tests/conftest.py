@@ -9,7 +9,6 @@ import torch
 from hypothesis import HealthCheck, settings
 from support import tracers
 
-from torchra.accelerator.backend import resolve_backend
 from torchra.cli import main
 from torchra.kernels import compilation
 
@@ -38,14 +37,10 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.write_line(reason)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def kernels():
-    """Compiled first, so that the notice of it is in no test's output."""
-    importlib.import_module("torchra.accelerator.lane_loss")
-    # Two workers that start at opposite ends find half of the kernels in the cache.
-    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
-        compilation._KERNELS.reverse()
-    resolve_backend("compiled", torch.device("cpu"))
+@pytest.fixture(autouse=True)
+def quiet_compiler(monkeypatch):
+    """Any test may be the first to need a kernel, and the notice of that must not be in its output."""
+    monkeypatch.setattr(compilation, "_show_progress", lambda number, count: None)
 
 
 @pytest.fixture(scope="session")

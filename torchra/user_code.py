@@ -18,6 +18,25 @@ def has_built_in_type(thing: Any) -> bool:
     return type(thing).__module__.partition(".")[0] == "torchra"
 
 
+class IfBuiltIn:
+    """A class attribute that is true for an object of torchra's own types, if it is for the `parts` that this has too.
+
+    A user's subclass finds it false, and may set it like any other attribute.
+    """
+
+    def __init__(self, *parts: str) -> None:
+        self._parts = parts
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, thing: Any, owner: type) -> bool:
+        if not has_built_in_type(thing):
+            return False
+        parts = [getattr(thing, part) for part in self._parts]
+        return all(getattr(part, self._name, has_built_in_type(part)) for part in parts)
+
+
 def object_name(thing: Any) -> str:
     """ "module:Name" of a function or a class, or of an instance's class."""
     if hasattr(thing, "saved_name"):

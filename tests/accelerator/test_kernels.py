@@ -12,8 +12,8 @@ from support.stages import problem_of, stage_of
 from torch.testing import assert_close
 
 import torchra
-from torchra.accelerator import lane_loss
-from torchra.kernels import compilation
+from torchra.accelerator.backend import lane_loss
+from torchra.kernels import blocks
 from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 from torchra.model.antennas.patterns import SoftEdgePattern
 from torchra.model.batch import first_order
@@ -61,6 +61,7 @@ OBJECTIVES = {
     "full power": (UPLINK | {"radio__power_control": False}, {"objective": "max-min"}),
     "uplink band": (UPLINK | BAND, {}),
     "all": (MODELS["all"], {}),
+    "mount": ({"array__max_roll_deg": 0, "array__downtilt_range_deg": [0, 40]}, {}),
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchra.errors.InputWarning")
@@ -118,9 +119,7 @@ def test_lbfgs_takes_the_same_steps(case):
     stages = [stage_of(problem_of(oracle.scenario(**keys), name, **arguments), 6) for name in ("torch", "compiled")]
     plain, compiled = rounds = [lbfgs_round(stage) for stage in stages]
     assert type(plain) is not type(compiled)
-    assert isinstance(lane_loss.lane_loss(stages[1].loss), lane_loss._KernelLoss) != (
-        case in ("crowded zf", "uplink band")
-    )
+    assert not lane_loss(stages[1].loss).one_pass_at_a_time
     before = stages[0].loss()
     for optimizer in rounds:
         optimizer.advance()
@@ -149,7 +148,7 @@ def three_threads():
 
 @pytest.mark.parametrize("chunk_drops", [None, 1])
 def test_the_number_of_threads_changes_no_number(chunk_drops, monkeypatch, request):
-    monkeypatch.setattr(compilation, "_LEAST_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(blocks, "_LEAST_WORK_PER_THREAD", 1)
     monkeypatch.setattr("torchra.methods.monitor._ASKING_SECONDS", float("inf"))
 
     def solve():
@@ -190,15 +189,14 @@ def test_both_backends_solve_and_are_recorded(cli):
 
 @pytest.fixture(scope="module")
 def imported():
-    """The modules of a new process once it has chosen the backend, and then once it has solved."""
-    code = "import sys, torchra, torchra.accelerator.backend as b; b.kernels_can_run(); print(*sys.modules); "
-    code += "torchra.solve(torchra.load_scenario()[:1]); print(*sys.modules)"
+    """The modules of a new process once it has solved."""
+    code = "import sys, torchra; torchra.solve(torchra.load_scenario()[:1]); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    return [set(line.split()) for line in done.stdout.splitlines()]
+    return set(done.stdout.split())
 
 
 def test_a_default_solve_starts_without_dynamo(imported):
-    assert "torch" in imported[1] and "torch._dynamo" not in imported[1]
+    assert "torch" in imported and "torch._dynamo" not in imported
 
 
 @pytest.mark.parametrize("precoder", ["zf", "rzf", "mrt"])
@@ -218,9 +216,3 @@ def test_zero_forcing_with_two_users_in_one_place(second):
     scenario = torchra.load_scenario({"drops": [{"users_m": users}]})
     plain, compiled = (torchra.solve(scenario, precoder="zf", backend=name).wsr for name in ("torch", "compiled"))
     assert_close(compiled, plain, rtol=5e-3, atol=0)
-
-
-def test_choosing_the_backend_imports_every_kernel(imported):
-    """One that was left out would be compiled in the middle of a solve, where a failure has no fallback."""
-    files = [file for file in (oracle.ROOT / "torchra/kernels").glob("*.py") if "@kernel(" in file.read_text()]
-    assert len(files) > 4 and {f"torchra.kernels.{file.stem}" for file in files} <= imported[0]

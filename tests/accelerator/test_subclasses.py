@@ -14,7 +14,7 @@ from support.stages import problem_of, stage_of
 from torch.testing import assert_close
 
 import torchra
-from torchra.accelerator import lane_loss
+from torchra.accelerator.backend import lane_loss
 from torchra.formulations.fixed_precoder import FixedPrecoder
 from torchra.formulations.powers import CountedFullPowers, SumPower
 from torchra.formulations.sum_rate import DownlinkSumRate, SumRate
@@ -107,7 +107,7 @@ def test_a_pose_keeps_its_constraints_in_each_drop():
         pose = problem.variables["pose"]
         return replace(problem, variables={**problem.variables, "pose": Narrow("pose", pose.initial, pose.manifold)})
 
-    assert isinstance(lane_loss.lane_loss(stage_of(narrowed("compiled")).loss), lane_loss._KernelLoss)
+    assert not lane_loss(stage_of(narrowed("compiled")).loss).one_pass_at_a_time
     assert_same_steps(narrowed("torch"), narrowed("compiled"))
 
 

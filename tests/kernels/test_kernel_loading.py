@@ -7,58 +7,90 @@ import os
 import signal
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numba
 import numpy as np
 import pytest
 import torch
-from numba.core import caching, event
 from support import oracle
 
 import torchra
 from torchra.accelerator import backend
-from torchra.kernels import compilation, loading
+from torchra.clock import now
+from torchra.kernels import compilation, loading, steps
+from torchra.kernels.blocks import Blocks
 
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="forks")
 
 
-def double(first, last, values):
-    for index in range(first, last):
-        values[index] *= 2
+def double(count, values):
+    for entry in range(count):
+        values[entry] *= 2
 
 
 @pytest.fixture
-def new_kernel(tmp_path, monkeypatch):
-    """Makes the only kernel anew, as another process would."""
+def quiet_compiler():
+    """These tests read the notices."""
+    steps.load_loop()
+    compilation._announce_once.cache_clear()
+
+
+@pytest.fixture
+def new_kernel(tmp_path, monkeypatch, quiet_compiler):
+    """Makes a kernel anew, as another process would."""
+    assert_doubles(steps.kernel(double))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-
-    def make():
-        monkeypatch.setattr(compilation, "_KERNELS", [])
-        return compilation.Kernel(double, "{}[::1]", set())
-
-    return make
+    compilation._announce_once.cache_clear()
+    return lambda: steps.kernel(double)
 
 
 def assert_doubles(kernel):
-    for dtype in np.float32, np.float64:
-        values = np.arange(3, dtype=dtype)
-        kernel(3, 1, values)
-        assert values.tolist() == [0, 2, 4]
+    for dtype in torch.float32, torch.float64:
+        values = torch.arange(3, dtype=dtype)[None]
+        blocks = Blocks(np.arange(1), dtype)
+        lanes = blocks.reserve(3)
+        blocks.run(
+            steps.Schedule(steps.packed([blocks.load(values, lanes), kernel(3, lanes), blocks.store(lanes, values)]))
+        )
+        assert values.tolist() == [[0, 2, 4]]
 
 
 def compilations(kernel):
     """How many of its two precisions had to be compiled before it ran."""
-    assert_doubles(kernel)
-    return sum(kernel._dispatcher.stats.cache_misses.values())
+    with mock.patch.object(compilation, "_compile", wraps=compilation._compile) as compiler:
+        assert_doubles(kernel)
+    return compiler.call_count
 
 
 def test_compiling_is_announced_once_and_kept(new_kernel, capsys):
+    capsys.readouterr()
     assert compilations(new_kernel()) == 2
     assert capsys.readouterr().err.count("is compiling") == 1
     assert compilations(new_kernel()) == 0
     assert capsys.readouterr().err == ""
+
+
+def test_a_terminal_shows_the_progress(new_kernel, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert_doubles(new_kernel())
+    assert "compiling kernel 1 of 1" in capsys.readouterr().err
+
+
+def test_the_clock_of_a_solve_stands_still_while_a_kernel_is_compiled(new_kernel):
+    times = []
+
+    def look():
+        times.append(now())
+        time.sleep(0.01)
+        times.append(now())
+
+    with on_first_compile(look):
+        assert_doubles(new_kernel())
+    assert times[0] == times[1] < now()
 
 
 def test_what_is_damaged_is_compiled_again_and_kept(new_kernel):
@@ -67,12 +99,11 @@ def test_what_is_damaged_is_compiled_again_and_kept(new_kernel):
 
     assert_doubles(new_kernel())
     data, other_data = sorted(compilation.cache_folder().glob("*.nbc"))
-    index = min(compilation.cache_folder().glob("*.nbi"))
     for file, damage in [
         (data, lambda content: b""),
         (data, zeros_in_machine_code),
         (data, lambda content: other_data.read_bytes()),
-        (index, lambda content: content[:-9]),
+        (data, lambda content: content[:-9]),
     ]:
         file.write_bytes(damage(file.read_bytes()))
         assert compilations(new_kernel()) == 1
@@ -80,12 +111,10 @@ def test_what_is_damaged_is_compiled_again_and_kept(new_kernel):
 
 
 def refuse_writing(monkeypatch, number):
-    def open_for_reading(path, mode):
-        if "w" in mode:
-            raise OSError(number, os.strerror(number))
-        return Path(path).open(mode)
+    def refuse(path, content):
+        raise OSError(number, os.strerror(number))
 
-    monkeypatch.setattr(caching, "open", open_for_reading, raising=False)
+    monkeypatch.setattr(Path, "write_bytes", refuse)
 
 
 @pytest.mark.parametrize("fault", ["full disk", "no folder"])
@@ -111,22 +140,24 @@ def test_a_cache_is_read_without_writing_or_locking(new_kernel, monkeypatch):
 
 def test_threads_load_a_kernel_once(new_kernel):
     kernel = new_kernel()
-    with event.install_recorder("numba:compile") as recorder, ThreadPoolExecutor(3) as pool:
+    with (
+        mock.patch.object(compilation, "_compile", wraps=compilation._compile) as compiler,
+        ThreadPoolExecutor(3) as pool,
+    ):
         list(pool.map(assert_doubles, [kernel] * 3))
-    assert sum(happening.is_start for _, happening in recorder.buffer) == 2
-    assert not kernel._dispatcher.stats.cache_hits
+    assert compiler.call_count == 2
 
 
-class OnFirstCompile(event.Listener):
-    def __init__(self, action):
-        self.actions = [action]
+def on_first_compile(action):
+    actions = [action]
+    compile_function = compilation.compile_function
 
-    def on_start(self, happening):
-        if self.actions:
-            self.actions.pop()()
+    def interposed(*arguments, **options):
+        if actions:
+            actions.pop()()
+        return compile_function(*arguments, **options)
 
-    def on_end(self, happening):
-        pass
+    return mock.patch.object(compilation, "compile_function", interposed)
 
 
 @pytest.mark.usefixtures("ctrl_c")
@@ -140,9 +171,9 @@ def test_ctrl_c_does_not_wait_for_the_compiler_and_the_next_call_goes_on(new_ker
         os.kill(os.getpid(), signal.SIGINT)
         seen_while_compiling.append(raised.wait(60))
 
-    with event.install_listener("numba:compile", OnFirstCompile(press)):
+    with on_first_compile(press):
         with pytest.raises(KeyboardInterrupt):
-            compilation.load_kernels()
+            assert_doubles(kernel)
         raised.set()
         with loading.LOADING:
             assert seen_while_compiling == [True]
@@ -161,8 +192,8 @@ def assert_ends_well_in_a_fork(work):
 def test_a_fork_while_another_thread_compiles(new_kernel):
     kernel = new_kernel()
     compiling = threading.Event()
-    with event.install_listener("numba:compile", OnFirstCompile(compiling.set)), ThreadPoolExecutor(1) as pool:
-        pool.submit(compilation.load_kernels)
+    with on_first_compile(compiling.set), ThreadPoolExecutor(1) as pool:
+        pool.submit(assert_doubles, kernel)
         assert compiling.wait(60)
         assert_ends_well_in_a_fork(lambda: assert_doubles(kernel))
 
@@ -202,7 +233,7 @@ def test_without_numba_torch_runs_after_one_warning(fault, message, first_solve,
         raise ImportError("Numba needs NumPy 1.0")
 
     if fault == "broken":
-        monkeypatch.setattr(compilation, "load_kernels", refuse)
+        monkeypatch.setattr(steps, "load_loop", refuse)
     else:
         monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
     with pytest.warns(torchra.InputWarning, match=message) as seen:

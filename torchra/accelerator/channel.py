@@ -1,107 +1,164 @@
-"""The built-in channel model on the compiled kernel."""
+"""The built-in channel model on the compiled kernels."""
 
-import itertools
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchra.kernels import patterns
-from torchra.kernels.lanes import WIDTH
-from torchra.kernels.layout import empty_lanes, to_lanes, to_rows
-from torchra.kernels.packed_rays import PackedRays, packed_rays
-from torchra.kernels.ray_sum import ray_sum
+from torchra.kernels import patterns, ray_sum
+from torchra.kernels.arguments import Flat, Pointer
+from torchra.kernels.blocks import Blocks, integers, table
+from torchra.kernels.copying import clear
+from torchra.kernels.steps import Step
 from torchra.model.antennas.patterns import TR38901_DB, CosinePattern, SoftEdgePattern, isotropic, tr38901
 from torchra.model.antennas.tabulated import TabulatedPattern
-from torchra.model.batch import Batch, channel_model, drop_size
-from torchra.model.beamforming.downlink import refuse_second_derivative
-from torchra.model.channels.ray_channel import analytic_sum_over_panels, is_built_in_channel
+from torchra.model.batch import Batch
+from torchra.model.channels.rays import Rays
 
 _OPERATIONS_PER_TERM = 100
-# A block costs the same for one row as for 16. With this many terms in idle lanes, torch is faster.
-_MOST_IDLE_TERMS = 60_000
+# More terms than this would leave the cache before the gradient reads them, so it computes them again.
+_MOST_KEPT_TERMS = 2000
 # Table places are computed as floats, and float32 counts exactly only this far.
 _LARGEST_TABLE = 1 << 24
-_GEOMETRY = ("pose", "boresights", "positions")
-
-
-def kernel_ray_sum(batch: Batch, pose: Tensor, boresights: Tensor, positions: Tensor) -> Tensor:
-    """`sum_over_panels`, by the kernel wherever that can stand in and is faster."""
-    idle = len(batch.rays) < WIDTH // 4 and WIDTH * drop_size(batch) > _MOST_IDLE_TERMS
-    if idle or not channel_has_kernel(batch):
-        return analytic_sum_over_panels(batch, pose, boresights, positions)
-    return _RaySum.apply(pose, boresights, positions.reshape(-1, *positions.shape[-2:]), batch)
+_MOST_PRODUCTS = 32
 
 
 def channel_has_kernel(batch: Batch) -> bool:
     # The kernel gives no gradient by the rays, which change as the terminals' antennas move.
     is_covered = batch.weights.device.type == "cpu" and not batch.rays.gain.requires_grad
-    return is_covered and is_built_in_channel(channel_model(batch)) and _pattern_arguments(batch) is not None
+    return is_covered and _lane_pattern(batch, batch.weights.dtype) is not None
+
+
+def row_order(batch: Batch, starts: int, sites: int = 1) -> np.ndarray:
+    """The rows of so many `starts` of each drop. Those of one drop go together, and the drops with few paths first.
+
+    A block costs as much as its row with the most paths, and the next round finds a drop's rows in few blocks.
+    """
+    rays = batch.rays
+    drops = np.arange(len(rays) // sites)
+    if rays.curvature is None:
+        paths = _is_heard(rays).reshape(len(drops), -1).sum(1)
+        drops = np.lexsort([batch.drop_numbers.numpy().repeat(len(drops) // len(batch)), paths])
+    return (drops[:, None] + len(drops) * np.arange(starts)).ravel()
 
 
 class LaneChannel:
-    """H for a geometry in lanes, and then the gradient of that geometry."""
+    """The steps for one site's H, whose numbers are in the order (M, N, R), with `element_stride` for each element.
 
-    def __init__(self, batch: Batch, rays: PackedRays) -> None:
-        array = batch.array
-        blocks = len(rays.rows)
+    Args:
+        blocks: Row r has the rays of drop r % D.
+        batch: Gives the rays and the array.
+        geometry: The pose, the boresights and the positions of that site.
+        site: Its number; with None, each site of a drop counts as a drop.
+        keeps_terms: Whether `backward` will follow `forward` in the same work space.
+
+    Attributes:
+        before: The steps that load the rays.
+    """
+
+    def __init__(
+        self, blocks: Blocks, batch: Batch, geometry: Sequence[Pointer], site: int | None, keeps_terms: bool
+    ) -> None:
+        array, rays = batch.array, batch.rays
         elements = array.elements // array.site_count
-        per_metre = batch.rays.wavenumbers.numpy().astype(np.float64) / (2 * math.pi)
-        kinds = (batch.rays.curvature is not None, array.polarization != "matched", array.panel_radius)
-        self._size = blocks, _OPERATIONS_PER_TERM * WIDTH * elements * len(per_metre) * len(rays.rays) // blocks
-        self._arguments = (*rays[1:], per_metre, *kinds, *(_pattern_arguments(batch) or ()))
-        self._unused = empty_lanes(rays.rays.dtype, blocks, 0)
-        self.matrix = empty_lanes(rays.rays.dtype, blocks, 2 * len(per_metre) * batch.rays.rows * elements)
+        count = rays.direction.shape[1]
+        subcarriers = batch.band.subcarriers
+        self.element_stride = 2 * subcarriers * rays.rows
+        self._antennas = rays.rows
+        blocks.work += _OPERATIONS_PER_TERM * elements * count * subcarriers
+        pattern = _lane_pattern(batch, blocks.real)
+        polarized = array.polarization != "matched"
+        case = ray_sum.Case(
+            spherical=rays.curvature is not None,
+            angular=isinstance(pattern, patterns.ANGULAR),
+            polarized=polarized,
+            crossed=polarized and rays.gain_h is not None,
+            narrowband=subcarriers == 1,
+        )
+        own_rows = slice(site, None, None if site is None else array.site_count)
+        lane_rays, self.before = _lane_rays(blocks, rays, own_rows, case)
+        lane_array = ray_sum.Array(array.site_panels, array.panel_elements, float(array.panel_radius), *geometry)
+        stride = ray_sum.TERM_ENTRIES * count if keeps_terms and elements * count <= _MOST_KEPT_TERMS else 0
+        terms = blocks.reserve(stride * elements or ray_sum.TERM_ENTRIES * count)
+        work = ray_sum.WorkSpace(blocks.reserve(ray_sum.RAY_ENTRIES * count), terms, stride)
+        self._arguments = tuple(map(Flat, (case, lane_rays, pattern, lane_array, work)))
 
-    def forward(self, geometry: Mapping[str, np.ndarray]) -> np.ndarray:
-        ray_sum(*self._size, False, *self._arguments, self.matrix, *map(geometry.get, _GEOMETRY), *[self._unused] * 3)
-        return self.matrix
+    def forward(self, channel: Pointer) -> Step:
+        return ray_sum.forward(*self._arguments, self._matrix(channel))
 
-    def backward(self, geometry: Mapping[str, np.ndarray], gradients: Mapping[str, np.ndarray]) -> None:
-        """Writes the `gradients` that are asked for. `matrix` must hold the gradient by H."""
-        wanted = (gradients.get(name, self._unused) for name in _GEOMETRY)
-        ray_sum(*self._size, True, *self._arguments, self.matrix, *map(geometry.get, _GEOMETRY), *wanted)
+    def backward(self, grad_channel: Pointer, grads: Sequence[Pointer], wants_positions: bool) -> Step:
+        """It writes the `grads` by the three parts of the geometry."""
+        pose, boresights, positions = grads
+        return ray_sum.backward(
+            *self._arguments,
+            self._matrix(grad_channel),
+            ray_sum.Gradients(pose, boresights, positions, int(wants_positions)),
+        )
+
+    def _matrix(self, entries: Pointer) -> ray_sum.Channel:
+        return ray_sum.Channel(entries, 2 * self._antennas, 2, self.element_stride)
 
 
-def _pattern_arguments(batch: Batch) -> tuple[Any, ...] | None:
+def _lane_rays(blocks: Blocks, rays: Rays, rows: slice, case: ray_sum.Case) -> tuple[ray_sum.Rays, list[Step]]:
+    count = rays.direction.shape[1]
+    _, subcarriers, groups, group_size, paths = rays.gain.shape
+    directions = blocks.reserve(4 * count)
+    gains = blocks.reserve(2 * subcarriers * rays.rows * paths)
+    cross_gains = blocks.reserve(2 * subcarriers * rays.rows * paths * case.crossed)
+    steps = [blocks.load(rays.direction.permute(2, 0, 1)[rows], directions), blocks.load(rays.gain[rows], gains)]
+    if case.crossed and rays.gain_h is not None:
+        steps.append(blocks.load(rays.gain_h[rows], cross_gains))
+    listeners, active, group_starts = _ray_tables(groups, group_size, paths, rays.shared)
+    if rays.curvature is None:
+        steps.append(clear(count, directions.after(3 * count)))
+        is_heard = _is_heard(rays)[rows]
+        is_active = is_heard[blocks.rows % len(is_heard)].any(1)
+        active = integers(np.column_stack([is_active.sum(1), np.argsort(~is_active, stable=True)]), by_block=True)
+        counts = is_active.reshape(len(blocks), groups, -1).sum(-1)
+        group_starts = integers(np.pad(counts.cumsum(1), ((0, 0), (1, 0))), by_block=True)
+    else:
+        steps.append(blocks.load(rays.curvature.T[rows], directions.after(3 * count)))
+    per_metre = table((rays.wavenumbers / (2 * math.pi)).to(blocks.real))
+    sizes = (count, rays.rows, groups, group_size, paths, subcarriers)
+    return ray_sum.Rays(*sizes, active, group_starts, listeners, directions, gains, cross_gains, per_metre), steps
+
+
+@functools.lru_cache(64)
+def _ray_tables(groups: int, group_size: int, paths: int, shared: int) -> tuple[Pointer, ...]:
+    """The listeners of `ray_sum.Rays`, and its active rays and group starts if all rays are active."""
+    own = paths - shared
+    listeners = [(group * group_size, (group + 1) * group_size, path) for group in range(groups) for path in range(own)]
+    listeners += [(0, groups * group_size, path) for path in range(own, paths)]
+    active = [len(listeners), *range(len(listeners))]
+    return tuple(integers(np.array(numbers)) for numbers in (listeners, active, own * np.arange(groups + 1)))
+
+
+def _is_heard(rays: Rays) -> np.ndarray:
+    """(D, A) for plane waves: False for a path that is only padding."""
+    gains = [gain.detach().resolve_conj().numpy() != 0 for gain in (rays.gain, rays.gain_h) if gain is not None]
+    return np.any(gains, (0, 2, 4)).reshape(len(rays), -1)
+
+
+def _lane_pattern(batch: Batch, real: torch.dtype) -> Any:
+    """None for a pattern that has no kernel."""
     pattern = batch.array.pattern
-    no_table = (batch.weights.new_empty(0).numpy(), 0)
     if type(pattern) is CosinePattern and not isinstance(pattern.directivity, Tensor):
-        return patterns.COSINE, float(pattern.directivity), pattern.peak_amplitude, *no_table
+        if pattern.directivity % 1 == 0 and pattern.directivity <= _MOST_PRODUCTS:
+            return patterns.WholeCosine(int(pattern.directivity), float(pattern.peak_amplitude))
+        return patterns.Cosine(float(pattern.directivity), float(pattern.peak_amplitude))
     if type(pattern) is SoftEdgePattern:
-        return patterns.SOFT_EDGE, pattern.width, pattern.peak_amplitude, *no_table
+        return patterns.SoftEdge(float(pattern.width), float(pattern.peak_amplitude))
     if pattern is isotropic:
-        return patterns.ISOTROPIC, 0.0, 1.0, *no_table
+        return patterns.Isotropic(1.0)
     if pattern is tr38901:
-        return patterns.TR38901, 0.0, 0.0, batch.weights.new_tensor(TR38901_DB).numpy(), 0
+        return patterns.TR38901(*map(float, TR38901_DB))
     if type(pattern) is TabulatedPattern and not (pattern.has_field and batch.array.polarization != "matched"):
-        table = pattern.amplitude_coefficients(batch.weights.device, batch.weights.dtype).numpy()
-        return (patterns.TABLE, 0.0, 0.0, table, pattern.table.shape[1]) if len(table) < _LARGEST_TABLE else None
+        coefficients = pattern.amplitude_coefficients(batch.weights.device, real).contiguous()
+        columns = pattern.table.shape[1]
+        steps = len(coefficients) // (columns + 3) - 4
+        return patterns.Tabulated(table(coefficients), steps, columns) if len(coefficients) < _LARGEST_TABLE else None
     return None
-
-
-class _RaySum(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, pose: Tensor, boresights: Tensor, positions: Tensor, batch: Batch) -> Tensor:
-        rays = packed_rays(batch)
-        given = dict(zip(_GEOMETRY, (pose, boresights, positions), strict=True))
-        ctx.rows = rays.rows
-        ctx.shapes = {name: values.shape[1:] for name, values in given.items()}
-        ctx.channel = LaneChannel(batch, rays)
-        ctx.geometry = {name: to_lanes(x, rays.rows) for name, x in given.items()}
-        parts = to_rows(ctx.channel.forward(ctx.geometry), rays.rows, len(batch.rays))
-        return torch.view_as_complex(parts.view(len(parts), batch.band.subcarriers, batch.rays.rows, -1, 2))
-
-    @staticmethod
-    def backward(ctx: Any, grad_channel: Tensor) -> tuple[Tensor | None, ...]:
-        refuse_second_derivative()
-        count = len(grad_channel)
-        needed = itertools.compress(_GEOMETRY, ctx.needs_input_grad)
-        gradients = {name: np.empty_like(ctx.geometry[name]) for name in needed}
-        to_lanes(grad_channel, ctx.rows, ctx.channel.matrix)
-        ctx.channel.backward(ctx.geometry, gradients)
-        found = {name: to_rows(x, ctx.rows, count).view(count, *ctx.shapes[name]) for name, x in gradients.items()}
-        return *map(found.get, _GEOMETRY), None

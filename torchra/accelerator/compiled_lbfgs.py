@@ -1,42 +1,30 @@
-"""`RiemannianLBFGS` on the compiled kernel, for the rounds of `search`."""
+"""`RiemannianLBFGS` on the compiled kernels, for the rounds of `search`."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
-import geoopt
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchra.kernels import lbfgs as kernel
-from torchra.kernels.lanes import WIDTH
-from torchra.kernels.layout import copy_lanes, empty_lanes, to_lanes, to_rows
-from torchra.manifolds import SO3, Box, SphericalCap
-from torchra.optim.lbfgs import STEP_CONSTANTS
+from torchra.accelerator.lane_loss import LaneLoss
+from torchra.accelerator.lane_manifolds import PROJECTIONS, Projections, Vectors
+from torchra.kernels import lbfgs
+from torchra.kernels.arguments import Flat, Pointer
+from torchra.kernels.blocks import integers, table
+from torchra.kernels.copying import clear
+from torchra.kernels.steps import NO_STEPS, Schedule, Step, Steps, packed
+from torchra.optim.lbfgs_pass import STEP_CONSTANTS
 
-_KINDS = {geoopt.Euclidean: kernel.PLAIN, SO3: kernel.ROTATIONS, SphericalCap: kernel.CAPS, Box: kernel.BOX}
 _OPERATIONS_PER_COORDINATE = 100
-# A boresight this many rounding errors from the rim is on it, as in `SphericalCap.blocked_normal`.
-_RIM = 64
-
-
-class LaneLoss(Protocol):
-    """A loss in the precision `real`, whose `rows` (blocks, 16) say which row is in each lane."""
-
-    rows: np.ndarray
-    real: np.dtype
-
-    def __call__(self, points: list[np.ndarray], gradients: list[np.ndarray]) -> np.ndarray:
-        """The losses (blocks, 16). Each parameter has its values in `points`, and a place for its gradient."""
-
-
-def manifold_has_kernel(manifold: geoopt.Manifold) -> bool:
-    return type(manifold) in _KINDS
 
 
 class CompiledLBFGS:
-    """Minimizes one loss per row of `parameters` (S, D, ...). The other arguments are those of `RiemannianLBFGS`."""
+    """Minimizes one loss per row of `parameters` (S, D, ...). The other arguments are those of `RiemannianLBFGS`.
+
+    Attributes:
+        loss: (S, D), at each row's best point, which `run` leaves in the parameters.
+    """
 
     def __init__(
         self,
@@ -48,87 +36,105 @@ class CompiledLBFGS:
         max_step: float,
         tolerance: float,
     ) -> None:
-        self._parameters = parameters
         self._loss = loss
-        self._history = history_size
-        self._passes = 0
-        self._begun = False
-        self._count = parameters[0].shape[:2].numel()
-        blocks = len(loss.rows)
-        real = loss.real
-        self._places = np.empty(self._count, np.int64)
-        self._places[loss.rows.ravel()] = np.arange(loss.rows.size)
-        sizes = [parameter.shape[2:].numel() for parameter in parameters]
-        self._slices = [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)]
-        self._trials, self._gradients = (empty_lanes(real, blocks, sum(sizes)) for _ in range(2))
-        self._views = [[lanes[:, part] for part in self._slices] for lanes in (self._trials, self._gradients)]
-        for parameter, view in zip(parameters, self._views[0], strict=True):
-            to_lanes(parameter.detach().flatten(0, 1).to(getattr(torch, real.name)), loss.rows, view)
-        kinds = [
-            [_KINDS[type(p.manifold)], part.start, part.stop] for p, part in zip(parameters, self._slices, strict=True)
+        blocks = loss.blocks
+        self._counters = np.zeros((len(blocks), 3), np.int64)
+        self._memory = memory = self._new_memory([x.shape[2:].numel() for x in parameters], rates, history_size)
+        size = memory.size
+        blocks.work += _OPERATIONS_PER_COORDINATE * size
+        self.loss = torch.empty(parameters[0].shape[:2], dtype=blocks.real, device="cpu")
+        self._stalls = torch.empty_like(self.loss)
+
+        trial = lbfgs.Trial(loss.point, loss.loss, loss.gradient, blocks.reserve(size))
+        whole = Vectors(memory.point, memory.normals, blocks.reserve(size), trial.point, trial.gradient, trial.normals)
+        self._first_steps = [
+            clear(self._inherited, memory.state),
+            clear(3 * size, memory.point),
+            clear(size, trial.point),
         ]
-        scaling = np.repeat(rates, sizes)
-        self._problem = (
-            np.array(kinds),
-            np.vstack([np.hstack(list(map(_bounds, parameters))), scaling, 1 / scaling]),
-            np.array([tolerance, max_step, _RIM * np.finfo(real).eps, *STEP_CONSTANTS]),
+        storing = [blocks.store(memory.state.after(lbfgs.VALUE), self.loss)]
+        storing.append(blocks.store(memory.state.after(lbfgs.STALLS), self._stalls))
+        projections = []
+        first = 0
+        for parameter in parameters:
+            own = Vectors(*[vector.after(first) for vector in whole])
+            projections.append(PROJECTIONS[type(parameter.manifold)](parameter, own, blocks.real))
+            self._first_steps.append(blocks.load(parameter.detach().flatten(0, 1), own.trial))
+            storing.append(blocks.store(own.point, parameter))
+            first += parameter.shape[2:].numel()
+        options = lbfgs.Constants(float(tolerance), max_step, *STEP_CONSTANTS)
+        one_pass = self._pass_steps(options, trial, whole.direction, projections)
+        self._before = packed([clear(size, trial.normals), *loss.before])
+        self._pass = packed(one_pass if loss.one_pass_at_a_time else [*loss.each_pass(), *one_pass])
+        self._after = packed(storing)
+
+    def _new_memory(self, sizes: list[int], rates: Sequence[float], history: int) -> lbfgs.Memory:
+        blocks = self._loss.blocks
+        padding = sum(sizes) % 2
+        size = sum(sizes) + padding
+        scaling = np.repeat([*rates, 1.0], [*sizes, padding])
+        both = table(torch.from_numpy(np.concatenate([scaling, 1 / scaling])).to(blocks.real))
+        # What the next round inherits comes first: the state and the pairs.
+        self._inherited = lbfgs.RHO + history + 2 * history * size
+        state = blocks.keep(self._inherited + 3 * size)
+        point, gradient, normals = (state.after(self._inherited + number * size) for number in range(3))
+        counters = integers(self._counters, by_block=True)
+        return lbfgs.Memory(
+            size, history, both, counters, state, point, gradient, normals, state.after(lbfgs.RHO + history)
         )
-        self._vectors = empty_lanes(real, blocks, kernel.PAIRS + 2 * history_size, sum(sizes))
-        self._state = empty_lanes(real, blocks, kernel.RHO + history_size)
-        self._vectors[:] = self._state[:] = 0
-        self._state[:, kernel.VALUE] = math.inf
-        self._state[:, [kernel.CURVATURE, kernel.SIZE]] = 1
+
+    def _pass_steps(
+        self, constants: lbfgs.Constants, trial: lbfgs.Trial, direction: Pointer, projections: list[Projections]
+    ) -> list[Step]:
+        """Those that follow the loss."""
+        memory, options = Flat(self._memory), Flat(constants)
+        return [
+            *(step for part in projections for step in part.gradient),
+            lbfgs.judge_trial(memory, options, trial),
+            lbfgs.two_loop_recursion(memory, self._loss.blocks.reserve(self._memory.history), direction),
+            *(step for part in projections for step in part.direction),
+            lbfgs.take_step(memory, options, direction, trial.point),
+            *(step for part in projections for step in part.retraction),
+        ]
 
     def inherit(self, source: "CompiledLBFGS", rows: Tensor) -> None:
         """Takes over what `source` has learned about its flattened `rows`."""
-        block, lane = divmod(source._places[rows.flatten().numpy()[self._loss.rows]], WIDTH)
-        for old, new in (source._vectors, self._vectors), (source._state, self._state):
-            copy_lanes(old.reshape(len(old), -1, WIDTH), block, lane, new.reshape(len(new), -1, WIDTH))
-        self._passes = source._passes
+        blocks = self._loss.blocks
+        state = self._memory.state
+        self._first_steps[0] = blocks.take(source._loss.blocks, source._memory.state, rows, self._inherited, state)
+        # Only the rows that still move have pairs, and their blocks have made all passes.
+        self._counters[:, lbfgs.PASSES] = source._counters[:, lbfgs.PASSES].max()
 
     @property
-    def loss(self) -> np.ndarray:
-        """(rows,), at each row's best point."""
-        return self._state[:, kernel.VALUE].ravel()[self._places]
+    def converged(self) -> Tensor:
+        return self._stalls >= STEP_CONSTANTS.patience
 
     @property
-    def converged(self) -> np.ndarray:
-        return self._state[:, kernel.STALLS].ravel()[self._places] >= STEP_CONSTANTS.patience
+    def is_finished(self) -> bool:
+        """Whether no row moves any more."""
+        return bool(self._counters[:, lbfgs.FINISHED].all())
 
-    def points(self, rows: np.ndarray) -> np.ndarray:
-        """The best points (N, coordinates) of some rows."""
-        block, lane = divmod(self._places[rows], WIDTH)
-        return self._vectors[block, kernel.POINT, :, lane]
+    def run(self, passes: int) -> int:
+        """Makes up to so many passes, and returns how many. The first call also rates the starts."""
+        blocks = self._loss.blocks
+        before = self._counters[:, lbfgs.PASSES].max()
+        start = NO_STEPS
+        if not self._counters[0, lbfgs.BEGUN]:
+            start = packed(self._first_steps)
+            self._first_steps = []
+            passes += 1
+        if self._loss.one_pass_at_a_time:
+            self._run_in_turns(start, passes)
+        else:
+            finished = self._memory.counters.after(lbfgs.FINISHED)
+            blocks.run(Schedule(start + self._before, self._pass, self._after, passes, finished))
+        return max(1, int(self._counters[:, lbfgs.PASSES].max() - before))
 
-    def split(self, points: Tensor) -> list[Tensor]:
-        """Each parameter's values (N, coordinates) from any N points."""
-        return [points[:, part] for part in self._slices]
-
-    @np.errstate(all="ignore")
-    def step(self) -> None:
-        """One pass. The first call also evaluates the starting points."""
-        if not self._begun:
-            self._pass(-1 - self._passes % self._history)
-            self._begun = True
-        self._passes += 1
-        self._pass(self._passes % self._history)
-
-    def _pass(self, newest: int) -> None:
-        losses = self._loss(*self._views)
-        blocks, size, _ = self._trials.shape
-        memory = (self._vectors, self._state, self._trials, losses, self._gradients)
-        kernel.lbfgs_pass(blocks, _OPERATIONS_PER_COORDINATE * WIDTH * size, newest, *self._problem, *memory)
-
-    def finish(self) -> None:
-        """Writes each row's best point to the parameters. More steps may follow."""
-        best = to_rows(self._vectors[:, kernel.POINT], self._loss.rows, self._count)
-        for parameter, values in zip(self._parameters, self.split(best), strict=True):
-            parameter.detach().copy_(values.view(parameter.shape))
-
-
-def _bounds(parameter: Any) -> np.ndarray:
-    manifold, shape = parameter.manifold, parameter.shape[2:]
-    if isinstance(manifold, Box):
-        return np.stack([side.expand(shape).flatten().numpy() for side in (manifold.lower, manifold.upper)])
-    angle = getattr(manifold, "max_angle", 0)
-    return np.repeat([[math.sin(angle)], [math.cos(angle)]], shape.numel(), 1)
+    def _run_in_turns(self, start: Steps, passes: int) -> None:
+        blocks = self._loss.blocks
+        blocks.run(Schedule(start))
+        for _ in range(passes):
+            blocks.run(Schedule(self._before + packed(self._loss.each_pass()), self._pass))
+            if self.is_finished:
+                break
+        blocks.run(Schedule(self._after))

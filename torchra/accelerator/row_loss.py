@@ -23,4 +23,9 @@ class RowLoss(Protocol):
     is_shared: bool
     starts: int
 
+    @property
+    def inputs(self) -> DesignValues: ...
+
+    def of_rows(self, batch: Batch, values: DesignValues) -> Tensor: ...
+
     def __call__(self) -> Tensor: ...

@@ -1,7 +1,6 @@
 """Carrying out a plan: each chunk of a scenario goes to the method, and its result is rated."""
 
 import gc
-import time
 import warnings
 from collections.abc import Generator, Mapping
 from contextlib import closing
@@ -10,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchra.clock import now
 from torchra.engine.plan import Plan
 from torchra.engine.rating import INNER_PREFIX, accepted_design, rate_design, run_method
 from torchra.engine.threads import solve_in_turn, solve_side_by_side
@@ -36,7 +36,7 @@ def execute(
     scenario = scenario.for_scheme(plan.settings["scheme"])
     chunk_size = plan.drops_at_once(scenario)
     first_batch = scenario[:1].batch()
-    start_time = time.perf_counter()
+    start_time = now()
     fields: dict[str, Tensor] = {}
     with closing(_solved_chunks(scenario, plan, chunk_size, observer, start or {})) as chunks:
         for monitor, result in chunks:
@@ -55,7 +55,7 @@ def execute(
         objective_label=objective_label(plan.formulation),
         scenario=scenario if done == len(scenario) else scenario[:done],
         settings=dict(plan.settings),
-        seconds=time.perf_counter() - start_time,
+        seconds=now() - start_time,
         interrupted=monitor.interrupted,
     )
     if "pose" in plan.moved:
@@ -100,7 +100,7 @@ def _solved_chunks(
 def _solve_chunk(scenario: Scenario, plan: Plan, start: Mapping[str, Tensor], monitor: Monitor) -> DesignValues | None:
     """The rated result for the monitor's drops, or None if the memory ran out."""
     rows = slice(monitor.drops.start, monitor.drops.stop)
-    monitor.began = time.perf_counter()
+    monitor.began = now()
     try:
         problem = plan.problem(scenario[rows], {n: x if len(x) == 1 else x[rows] for n, x in start.items()}, monitor)
         result = run_method(plan.method, problem, plan.dtype)

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchra.formulations.powers import Amplitudes, Spectra, stream_sites
 from torchra.linear_algebra import eigh
 from torchra.manifolds import Box
-from torchra.model.batch import Batch
+from torchra.model.batch import Batch, drop_size, first_order
 from torchra.model.beamforming.links import Uplink
+from torchra.model.chunks import chunk_terms, even_slices
 from torchra.model.geometry.targets import home_sites
 from torchra.model.geometry.variable import OfSites, Starts, Variable
 
@@ -22,6 +23,8 @@ _FIRST_LEVEL_IF_CLIPPED = 0.1
 _FIRST_LENGTH = 1.3
 # The amplitude of a stream that a start leaves out, as a share of the first stream's.
 _WEAK_STREAM = 0.05
+
+BEAM_VARIABLES = ("amplitudes", "row_weights", "level", "levels", "spectra", "group_weights", "combiners", "mixing")
 
 
 def beam_variables(batch: Batch, mixes: bool) -> list[Variable]:
@@ -124,10 +127,18 @@ class _Combiners(Variable):
         return torch.view_as_real(modes.mH.resolve_conj()).contiguous()
 
     def sample(self, starts: Starts) -> Tensor:
-        geometry = {name: starts.design[name] for name in starts.batch.variables}
+        batch = first_order(starts.batch)
+        geometry = {name: starts.design[name] for name in batch.variables}
         count = max(map(len, geometry.values()))
-        each = ({name: x[number % len(x)] for name, x in geometry.items()} for number in range(count))
-        found = torch.stack([self.aim(starts.batch, design) for design in each])
+        rows = torch.arange(len(batch), device=batch.weights.device)
+        pieces = []
+        for part in even_slices(count, chunk_terms(rows.device) // (len(batch) * drop_size(batch))):
+            shape = (part.stop - part.start, len(batch))
+            design = {
+                name: x.expand(count, len(batch), *x.shape[2:])[part].flatten(0, 1) for name, x in geometry.items()
+            }
+            pieces.append(self.aim(batch.take(rows.repeat(shape[0])), design).unflatten(0, shape))
+        found = torch.cat(pieces)
         return found.expand(starts.count, *found.shape[1:])
 
     def site_numbers(self, batch: Batch) -> Tensor:

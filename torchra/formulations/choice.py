@@ -65,7 +65,9 @@ def choose_formulation(
 
 def _linear(objective: str | Callable[..., Tensor], powers: Powers, scenario: Scenario, can_balance: bool) -> Dual:
     if callable(objective):
-        return Dual(_of_users(objective, scenario), Formulation.label, powers)
+        own = Dual(_of_users(objective, scenario), Formulation.label, powers)
+        own._trace_is_tested = False
+        return own
     require_choice("objective", objective, OBJECTIVES)
     if objective == "wsr":
         return DownlinkSumRate() if isinstance(powers, SumPower) else SumRate(powers)

@@ -19,7 +19,7 @@ from torchra.model.beamforming.duality import mmse_receivers
 from torchra.model.beamforming.objectives import Objective, mean_slope
 from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.scenario import Scenario
-from torchra.user_code import has_built_in_type
+from torchra.user_code import IfBuiltIn, has_built_in_type
 
 # Outside these SNRs, float32 rounds away one of the terms of I + B B^H.
 _FLOAT32_SNR = (0.1, 1e5)
@@ -37,6 +37,7 @@ class Dual(Formulation):
     """
 
     allows_float32 = True
+    _trace_is_tested = IfBuiltIn("powers")
     saves_variables = False
     weighs_tiny_rates = True
     cancels = False
@@ -58,9 +59,8 @@ class Dual(Formulation):
         return self.powers.variables(batch)
 
     def for_batch(self, batch: Batch) -> Self:
-        snr = batch.best_snr()
         adapted = copy.copy(self)
-        adapted.in_float64 = self.weighs_tiny_rates or bool((snr != snr.clamp(*_FLOAT32_SNR)).any())
+        adapted.in_float64 = self.weighs_tiny_rates or needs_float64(batch.best_snr())
         return adapted
 
     def inner_rates(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
@@ -108,6 +108,11 @@ class Dual(Formulation):
 
     def primal(self) -> Formulation:
         return Primal(self) if self.is_built_in and isinstance(self.powers, SumPower) else self
+
+
+def needs_float64(snr: Tensor, depth: float = 1.0) -> bool:
+    """Whether any `snr` is too low for float32, or too high for nulls that are `depth` times below the noise."""
+    return bool(((snr < _FLOAT32_SNR[0]) | (snr * depth > _FLOAT32_SNR[1])).any())
 
 
 def rate_scale(batch: Batch) -> Tensor:

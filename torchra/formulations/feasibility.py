@@ -10,6 +10,7 @@ from torch import Tensor
 from torchra.formulations.formulation import Formulation
 from torchra.formulations.requirements import must_receive
 from torchra.model.batch import Batch
+from torchra.user_code import IfBuiltIn
 
 # The exponent of the soft maximum, from the last round back to the first.
 _SHARPNESS = (300.0, 100.0, 30.0, 10.0, 4.0, 2.0)
@@ -24,6 +25,7 @@ class Feasibility(Formulation):
     original: Formulation
     sharpness: float = _SHARPNESS[0]
     extra_rounds = 2
+    _trace_is_tested = IfBuiltIn("original")
 
     def value(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
         _, constraints = self.original.value_and_constraints(batch, channel, design)

@@ -16,6 +16,7 @@ from torchra.model.batch import Batch
 from torchra.model.beamforming.downlink import normalize, squared_magnitude
 from torchra.model.beamforming.links import Link, Uplink, with_powers
 from torchra.model.beamforming.precoding import mrt, rzf, zf
+from torchra.user_code import IfBuiltIn
 
 # Zero forcing is the limit of this loading of the users' correlations, in units of the rounding error.
 ZF_LOADING = 1e3
@@ -30,6 +31,7 @@ class FixedPrecoder(Formulation):
     """Maximizes the objective of `goal` over the geometry alone. `precoder` is "zf", "rzf" or "mrt"."""
 
     allows_float32 = True
+    _trace_is_tested = IfBuiltIn("goal")
 
     def __init__(self, precoder: str, goal: Dual) -> None:
         self.precoder, self.goal = precoder, goal
@@ -39,6 +41,8 @@ class FixedPrecoder(Formulation):
         self.passes = max(goal.passes, 1.5)
 
     def _with_goal(self, goal: Dual) -> Self:
+        if goal is self.goal:
+            return self
         changed = copy.copy(self)
         changed.goal = goal
         return changed

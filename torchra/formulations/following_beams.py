@@ -18,7 +18,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from torchra.formulations.beam_variables import clips
+from torchra.formulations.beam_variables import BEAM_VARIABLES, clips
 from torchra.linear_algebra import cholesky, inverse, solve, solve_lower
 from torchra.manifolds.vectors import unit
 from torchra.model.batch import Batch
@@ -38,10 +38,12 @@ def in_noise_units(batch: Batch, channel: Tensor) -> Tensor:
     return channel.to(torch.complex128) * math.sqrt(batch.power / batch.noise)
 
 
-def following_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
+def following_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor], in_float64: bool = True) -> Tensor:
     """The blocks (D, N, cells, M / cells, U) of W in sqrt(W), within the power limits."""
-    scaled = batch.band.with_axis(in_noise_units(batch, channel))
-    beams = (_uplink_beams if isinstance(batch.link, Uplink) else _downlink_beams)(batch, scaled, design)
+    real = torch.float64 if in_float64 else batch.weights.dtype
+    scaled = batch.band.with_axis(channel.to(real.to_complex()) * math.sqrt(batch.power / batch.noise))
+    variables = {name: design[name].to(real) for name in BEAM_VARIABLES if name in design}
+    beams = (_uplink_beams if isinstance(batch.link, Uplink) else _downlink_beams)(batch, scaled, variables)
     return (beams * math.sqrt(batch.power)).to(channel.dtype)
 
 
@@ -71,7 +73,7 @@ def _own(batch: Batch, by_stream: Tensor) -> Tensor:
 
 def _uplink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
     """MMSE receivers, which give every user its highest rate at once."""
-    amplitudes = batch.present * design.get("levels", torch.zeros_like(batch.weights)).double().exp()
+    amplitudes = batch.present * design.get("levels", torch.zeros_like(channel.real[:, 0, :, 0])).exp()
     amplitudes = amplitudes * design.get("amplitudes", 1.0)
     spectra = unit(design["spectra"], 1) if "spectra" in design else batch.band.subcarriers**-0.5
     amplitudes = (amplitudes.unsqueeze(1) * spectra).expand(channel.shape[:-1])
@@ -83,24 +85,24 @@ def _uplink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -
 
 def _downlink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
     amplitudes, cell_powers = _amplitudes(batch, design)
-    power = (2 * design["level"].double()).exp()
+    power = (2 * design["level"]).exp()
     rows = _stream_rows(batch, channel, design)
     row_powers = _row_powers(batch, rows, amplitudes, power) * (2 * batch.band.with_axis(design["row_weights"])).exp()
     if batch.terminal.streams < batch.terminal.antennas and ("mixing" in design or batch.requirements.protected_power):
         rows, row_powers = _with_all_antennas(batch, channel, rows, row_powers)
 
     element_weights = _element_weights(batch, design)
-    rows = batch.cells.split(rows * element_weights)
-    element_weights = batch.cells.split(element_weights).mT
+    rows = _weighted(batch.cells.split(rows), element_weights)
     streams = amplitudes.shape[-1]
     if "mixing" in design:
         directions = _regularized(rows, row_powers, lambda matrix: matrix[..., :streams])
         mixing = _scaled_mixing(batch, design["mixing"], rows, row_powers, directions)
-        directions = _orthonormal(directions * element_weights, batch.terminal.streams)
+        directions = _orthonormal(_weighted(directions.mT, element_weights).mT, batch.terminal.streams)
         beams = batch.cells.own(directions) * _own(batch, amplitudes) + directions @ mixing
     else:
         directions = _regularized(rows, row_powers, lambda matrix: batch.cells.own(matrix[..., :streams]))
-        beams = _orthonormal(directions * element_weights, batch.terminal.streams) * _own(batch, amplitudes)
+        directions = _orthonormal(_weighted(directions.mT, element_weights).mT, batch.terminal.streams)
+        beams = directions * _own(batch, amplitudes)
     return _at_level(batch, beams, cell_powers * power.unsqueeze(-1))
 
 
@@ -114,7 +116,7 @@ def _amplitudes(batch: Batch, design: Mapping[str, Tensor]) -> tuple[Tensor, Ten
 
     One cell uses all its power. Of several, some should use less, so amplitudes of the length l get the power sin(l)^2.
     """
-    amplitudes = batch.band.with_axis(design["amplitudes"]).double()
+    amplitudes = batch.band.with_axis(design["amplitudes"])
     amplitudes = amplitudes * _for_streams(batch, batch.present & ~_is_protected(batch))
     if batch.cells.size == 1:
         return unit(amplitudes.flatten(1)).view_as(amplitudes), amplitudes.new_ones(len(batch), 1)
@@ -128,7 +130,7 @@ def _stream_rows(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) ->
     """(D, N, J, M): the channel of each stream after its combiner."""
     if "combiners" not in design:
         return channel
-    parts = batch.band.with_axis(design["combiners"]).double()
+    parts = batch.band.with_axis(design["combiners"])
     combiners = torch.view_as_complex(unit(parts.flatten(-2)).view_as(parts))
     return (combiners @ channel.unflatten(-2, (-1, batch.terminal.antennas))).flatten(2, 3)
 
@@ -167,10 +169,16 @@ def _with_all_antennas(batch: Batch, channel: Tensor, rows: Tensor, row_powers: 
     return torch.cat([rows, channel], -2), torch.cat([row_powers, powers], -1)
 
 
-def _element_weights(batch: Batch, design: Mapping[str, Tensor]) -> Tensor:
-    """The diagonal of D, as a row (D, 1, 1, M)."""
-    logarithms = design.get("group_weights", batch.weights.new_zeros(len(batch), 1))
-    return logarithms.exp().repeat_interleave(batch.array.elements // logarithms.shape[-1], -1)[:, None, None]
+def _element_weights(batch: Batch, design: Mapping[str, Tensor]) -> Tensor | None:
+    """The diagonal of D, as a row (D, 1, cells, 1, M / cells); None if there is only one limit."""
+    if "group_weights" not in design:
+        return None
+    weights = design["group_weights"].exp()
+    return batch.cells.split(weights.repeat_interleave(batch.array.elements // weights.shape[-1], -1)[:, None, None])
+
+
+def _weighted(rows: Tensor, element_weights: Tensor | None) -> Tensor:
+    return rows if element_weights is None else rows * element_weights
 
 
 def _orthonormal(beams: Tensor, streams: int) -> Tensor:
@@ -191,7 +199,7 @@ def _scaled_mixing(batch: Batch, parts: Tensor, rows: Tensor, row_powers: Tensor
     reach = errors.clamp_min(_LEAST_ERROR).sqrt()
     reach = torch.where(_for_streams(batch, batch.has_role("target")).unsqueeze(2), 1, reach)
     reach = torch.where(_for_streams(batch, _is_protected(batch)).unsqueeze(2), reach.square(), reach)
-    mixing = torch.view_as_complex(batch.band.with_axis(parts).double().contiguous())
+    mixing = torch.view_as_complex(batch.band.with_axis(parts).contiguous())
     mixing = mixing * _for_streams(batch, batch.present).unsqueeze(2)
     return batch.cells.own(mixing.unsqueeze(2)) * reach.unsqueeze(-1)
 

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torchra.model.batch import Batch, link_rates
 from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.signals import Signals
 from torchra.model.solution import WSR_LABEL
-from torchra.user_code import object_name
+from torchra.user_code import IfBuiltIn, object_name
 
 
 class Formulation:
@@ -41,6 +41,7 @@ class Formulation:
     extra_rounds = 0
     allows_float32 = False
     saves_variables = True
+    _trace_is_tested: Any = IfBuiltIn()
 
     def variables(self, batch: Batch) -> Sequence[Variable]:
         """The inner variables, such as powers. Each drop has its own, and they move in every scheme."""

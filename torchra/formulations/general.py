@@ -1,11 +1,14 @@
 """The public base for any function of what the receivers get."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 from torch import Tensor
 
 from torchra.errors import InputError
 from torchra.formulations.beam_variables import beam_variables
+from torchra.formulations.dual import needs_float64
 from torchra.formulations.following_beams import following_beams
 from torchra.formulations.formulation import Formulation, design_constraints, direction, overrides_constraints
 from torchra.formulations.powers import switched_users
@@ -13,7 +16,7 @@ from torchra.formulations.requirements import must_receive
 from torchra.model.batch import Batch
 from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.signals import Signals, signals_of_blocks
-from torchra.user_code import object_name
+from torchra.user_code import IfBuiltIn, object_name
 
 
 class GeneralFormulation(Formulation):
@@ -35,6 +38,7 @@ class GeneralFormulation(Formulation):
 
     needs_every_user = False
     passes = 2.5
+    _in_float64 = True
 
     def utility(self, batch: Batch, signals: Signals) -> Tensor:
         """(D,): the differentiable result that is optimized and reported. Its unit does not matter."""
@@ -49,11 +53,11 @@ class GeneralFormulation(Formulation):
         return beam_variables(batch, mixes=True)
 
     def beamformers(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
-        return batch.band.as_public(batch.cells.beamformers(following_beams(batch, channel, design)))
+        return batch.band.as_public(batch.cells.beamformers(following_beams(batch, channel, design, self._in_float64)))
 
     def _signals(self, batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Signals:
         if type(self).beamformers is GeneralFormulation.beamformers:
-            return signals_of_blocks(batch, channel, design, following_beams(batch, channel, design))
+            return signals_of_blocks(batch, channel, design, following_beams(batch, channel, design, self._in_float64))
         return Signals(batch, channel, {**design, "beamformers": self.beamformers(batch, channel, design)})
 
     def surrogate(self, batch: Batch, signals: Signals) -> Tensor:
@@ -89,3 +93,22 @@ class GeneralFormulation(Formulation):
 
     def neighbours(self, design: Mapping[str, Tensor]) -> DesignValues | None:
         return switched_users(design)
+
+
+class BuiltInGeneral(GeneralFormulation):
+    """The base of the built-in ones. They rank their starts in float32 where the drops allow it."""
+
+    allows_float32: Any = IfBuiltIn()
+    saves_variables = False
+
+    def for_batch(self, batch: Batch) -> Self:
+        adapted = copy.copy(self)
+        # A null that is below the noise needs more digits too.
+        depth = max(1, batch.noise / (batch.requirements.protected_power or batch.noise))
+        adapted._in_float64 = self.weighs_tiny_rates or needs_float64(batch.best_snr(), depth)
+        return adapted
+
+    @property
+    def weighs_tiny_rates(self) -> bool:
+        """As for `Dual`."""
+        return False

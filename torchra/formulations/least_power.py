@@ -11,7 +11,7 @@ from torchra.formulations.beam_variables import beam_variables
 from torchra.formulations.dual import obstacle_to_duality
 from torchra.formulations.following_beams import in_noise_units
 from torchra.formulations.formulation import Formulation
-from torchra.formulations.general import GeneralFormulation
+from torchra.formulations.general import BuiltInGeneral
 from torchra.model.batch import Batch
 from torchra.model.beamforming.duality import mmse_receivers
 from torchra.model.beamforming.links import Uplink
@@ -22,7 +22,7 @@ from torchra.model.scenario import Scenario
 from torchra.model.signals import Signals
 
 # The most steps of Newton's method and the step at which it stops: for a value, and for beamformers.
-_QUICK, _EXACT = (8, 1e-2), (200, 1e-7)
+_QUICK, _EXACT = (5, 0.0), (200, 1e-7)
 # Keeps rounding from leaving a rate just below its floor.
 _RATE_MARGIN = 1e-9
 # What a user with no channel is taken to need, as a share of the limit.
@@ -56,11 +56,10 @@ def _require_targets(scenario: Scenario) -> None:
         )
 
 
-class LeastPower(GeneralFormulation):
+class LeastPower(BuiltInGeneral):
     label = "Transmit power (dBm)"
     less_is_better = True
     needs_every_user = True
-    saves_variables = False
 
     def variables(self, batch: Batch) -> Sequence[Variable]:
         return beam_variables(batch, mixes=bool(batch.requirements.target_power))

@@ -12,6 +12,7 @@ from torchra.model.batch import Batch
 from torchra.model.beamforming.downlink import normalize
 from torchra.model.beamforming.precoding import rzf
 from torchra.model.geometry.variable import Variable
+from torchra.user_code import IfBuiltIn
 
 # A beam that starts at zero has no gradient, so a user with no channel yet gets a faint one.
 _FAINT_BEAM = 1e-3
@@ -32,6 +33,8 @@ class _Beams(Variable):
 
 class Primal(Formulation):
     """Maximizes the objective of `original`, which must be differentiable, with |W|^2 = P."""
+
+    _trace_is_tested = IfBuiltIn("_original")
 
     def __init__(self, original: Formulation) -> None:
         self._original = original

@@ -8,22 +8,27 @@ from torch import Tensor
 
 from torchra.formulations.beam_variables import beam_variables
 from torchra.formulations.dual import Dual
-from torchra.formulations.general import GeneralFormulation
+from torchra.formulations.general import BuiltInGeneral
 from torchra.model.batch import Batch
 from torchra.model.geometry.variable import Variable
 from torchra.model.signals import Signals
+from torchra.user_code import IfBuiltIn
 
 
-class RateUtility(GeneralFormulation):
+class RateUtility(BuiltInGeneral):
     """Maximizes the objective of `goal`."""
 
-    saves_variables = False
+    _trace_is_tested = IfBuiltIn("goal")
 
     def __init__(self, goal: Dual) -> None:
         self.goal = goal
         self.label = goal.label
         self.needs_every_user = goal.needs_every_user
         self.extra_rounds = goal.extra_rounds
+
+    @property
+    def weighs_tiny_rates(self) -> bool:
+        return self.goal.weighs_tiny_rates
 
     def variables(self, batch: Batch) -> Sequence[Variable]:
         # Only a target gains from a stream that is not its own.
@@ -36,8 +41,11 @@ class RateUtility(GeneralFormulation):
         return self.goal.function(signals.rates, batch.weights)
 
     def smoothed(self, rounds_left: int) -> Self:
+        goal = self.goal.smoothed(rounds_left)
+        if goal is self.goal:
+            return self
         softer = copy.copy(self)
-        softer.goal = self.goal.smoothed(rounds_left)
+        softer.goal = goal
         return softer
 
     def scale(self, batch: Batch) -> Tensor:

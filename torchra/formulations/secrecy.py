@@ -1,7 +1,7 @@
 """The weighted sum of secrecy rates (Wyner, 1975), with artificial noise (Goel and Negi, 2008)."""
 
+import copy
 import warnings
-from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchra.errors import InputWarning, require
 from torchra.formulations.dual import rate_scale
-from torchra.formulations.general import GeneralFormulation
+from torchra.formulations.general import BuiltInGeneral
 from torchra.model.batch import Batch
 from torchra.model.beamforming.objectives import mean_slope, weighted_sum_rate
 from torchra.model.roles import has_role
@@ -35,13 +35,11 @@ def secrecy(scenario: Scenario) -> "Secrecy":
     return Secrecy()
 
 
-@dataclass(frozen=True)
-class Secrecy(GeneralFormulation):
+class Secrecy(BuiltInGeneral):
     """The sum of w_k max(0, r_k - the best eavesdropper's rate on stream k). Eavesdroppers do not cooperate."""
 
-    sharpness: float = _SHARPNESS[0]
+    sharpness = _SHARPNESS[0]
     label = "Weighted secrecy rate (bit/s/Hz)"
-    saves_variables = False
 
     def utility(self, batch: Batch, signals: Signals) -> Tensor:
         return batch.wsr((signals.rates - _leaked_rates(batch, signals).amax(1)).clamp_min(0))
@@ -57,7 +55,9 @@ class Secrecy(GeneralFormulation):
         return weights + _JAMMING_WEIGHT * weights.amax(-1, keepdim=True) * batch.has_role("eavesdropper")
 
     def smoothed(self, rounds_left: int) -> Self:
-        return replace(self, sharpness=_SHARPNESS[min(rounds_left, len(_SHARPNESS) - 1)])
+        softer = copy.copy(self)
+        softer.sharpness = _SHARPNESS[min(rounds_left, len(_SHARPNESS) - 1)]
+        return softer
 
     def scale(self, batch: Batch) -> Tensor:
         return mean_slope(weighted_sum_rate, batch.weights.double()) * rate_scale(batch)

@@ -13,6 +13,7 @@ from torchra.model.batch import Batch
 from torchra.model.beamforming.downlink import normalize, squared_magnitude
 from torchra.model.beamforming.precoding import water_filling_shares
 from torchra.model.scenario import Scenario
+from torchra.user_code import IfBuiltIn
 
 
 def has_one_receiver(scenario: Scenario) -> bool:
@@ -25,6 +26,7 @@ class WaterFilling(Formulation):
     """Maximizes the objective of `goal`, which rises with the capacity of the user's channel."""
 
     passes = 1.5
+    _trace_is_tested = IfBuiltIn("goal")
 
     def __init__(self, goal: Dual, label: str) -> None:
         self.goal = goal

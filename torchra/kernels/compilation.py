@@ -1,85 +1,53 @@
-"""Compiling kernels once, and running them on all allowed cores."""
+"""Compiling a kernel when it is first needed, for the types that it gets, and only once on a machine."""
 
 import contextlib
 import functools
+import gc
+import hashlib
 import os
+import struct
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Hashable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
-import torch
+from numba import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 
-from torchra.kernels.cache import KernelCache
+from torchra.clock import paused_clock
+from torchra.kernels.arguments import unpacker, word_formats
+from torchra.kernels.cache import read_cached, write_cached
+from torchra.kernels.inlining import compile_function, inline
 from torchra.kernels.loading import run_protected
-from torchra.model.chunks import even_slices
 from torchra.version import source_digest
 
-# Below this many operations, handing a part to another thread costs more than it saves.
-_LEAST_WORK_PER_THREAD = 6_000_000
-_KERNELS: list["Kernel"] = []
 # Taken at import, because a process compiles the code that it has loaded, even if the files change.
 _KERNELS_DIGEST = source_digest(Path(__file__).parent)
-_INLINED = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-
-inline_allocating = numba.njit(**_INLINED)
-inline = numba.njit(**_INLINED, _nrt=False)
-"""For a function that only kernels call. It cannot allocate: counting references to arrays would slow inner loops."""
+ENTRY = types.void(types.int64, types.int64, types.CPointer(types.int64))
+"""The machine code of every kernel takes the number of a block, the thread's work space, and its packed arguments."""
 
 
-class Kernel:
-    """A function of (first, last, ...) that works on that range of independent items.
+@dataclass(eq=False)
+class Variant:
+    """A kernel for one `signature` of its arguments. Once it is loaded, it has the `address` of its machine code."""
 
-    signature: the types of the other arguments, where {} stands for the precision.
-    """
+    function: Callable[..., None]
+    signature: tuple[Hashable, ...]
+    address: int = 0
+    library: Any = None
 
-    def __init__(self, function: Callable[..., None], signature: str, fastmath: set[str]) -> None:
-        self._function, self._signature, self._fastmath = function, signature, fastmath
-        self._dispatcher: Any = None
-        _KERNELS.append(self)
-
-    def loading_steps(self, folder: Path, announce: Callable[[str], None]) -> Iterator[Callable[[], object]]:
-        """One step for each precision, which reads it from `folder` or compiles it. After the last it can run."""
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": self._fastmath}
-        dispatcher = numba.njit(**options)(self._function)
-        dispatcher._cache = KernelCache(dispatcher.py_func, folder, announce)
-        for real in ("float32", "float64"):
-            yield functools.partial(dispatcher.compile, f"void(int64, int64, {self._signature.replace('{}', real)})")
-        dispatcher.disable_compile()
-        self._dispatcher = dispatcher
-
-    def __call__(self, items: int, work: int, *arguments: Any) -> None:
-        """Runs all `items`, of about `work` operations each. The numbers do not depend on the number of threads."""
-        if self._dispatcher is None:
-            load_kernels()
-        threads = min(torch.get_num_threads(), items, items * work // _LEAST_WORK_PER_THREAD)
-        if threads <= 1:
-            self._dispatcher(0, items, *arguments)
-            return
-        own, *others = even_slices(items, -(-items // threads))
-        running = [_pool(os.getpid()).submit(self._dispatcher, part.start, part.stop, *arguments) for part in others]
-        self._dispatcher(own.start, own.stop, *arguments)
-        for future in running:
-            future.result()
-
-
-def kernel(signature: str, *fastmath: str) -> Callable[[Callable[..., None]], Kernel]:
-    return lambda function: Kernel(function, signature, set(fastmath))
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), "torchra")
+    @functools.cached_property
+    def format(self) -> struct.Struct:
+        """Of a call: the address, the number of words, and those."""
+        return struct.Struct(f"=qq{word_formats(self.signature)}")
 
 
 def cache_folder() -> Path:
-    """The folder that belongs to this source of the kernels. It may be read-only, or impossible to make.
-
-    Numba's own test for a stale cache reads only the file of a kernel, and not those of the functions that it calls.
-    """
+    """The folder that belongs to this source of the kernels. It may be read-only, or impossible to make."""
     home = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     base = Path(os.environ.get("NUMBA_CACHE_DIR") or home)
     folder = base / "torchra" / f"{_KERNELS_DIGEST}-numba{numba.__version__}"
@@ -88,21 +56,96 @@ def cache_folder() -> Path:
     return folder
 
 
-def load_kernels() -> None:
-    """Reads every kernel from the cache, or compiles it and says so."""
-    run_protected(_loading_steps())
+def load(variants: Collection[Variant]) -> None:
+    """Gives the `variants` their addresses. Those that are not in the cache are compiled, with a line of progress."""
+    if not all(variant.address for variant in variants):
+        with paused_clock():
+            run_protected(_loading_steps(variants))
 
 
-def _loading_steps() -> Iterator[Callable[[], object]]:
+def _loading_steps(variants: Collection[Variant]) -> Iterator[Callable[[], object]]:
     """A generator, so that a thread which had to wait sees what another has loaded meanwhile."""
     folder = cache_folder()
-    announce_once = functools.cache(_announce)
-    for entry in _KERNELS:
-        if entry._dispatcher is None:
-            yield from entry.loading_steps(folder, announce_once)
+    files = {variant: folder / f"{_name(variant)}.nbc" for variant in variants if not variant.address}
+    for variant, file in files.items():
+        yield functools.partial(_read, variant, file)
+    missing = [variant for variant in files if not variant.address]
+    for number, variant in enumerate(missing, 1):
+        _show_progress(number, len(missing))
+        yield functools.partial(_compile, variant, files[variant])
+    if missing and sys.stderr.isatty():
+        _announce("\r\033[K", end="")
 
 
-def _announce(message: str) -> None:
+def _name(variant: Variant) -> str:
+    """It ends in a digest of all that the machine code depends on besides the folder, such as the CPU."""
+    function = variant.function
+    versions = (sys.implementation.cache_tag, llvmlite.__version__)
+    description = (versions, function.__module__, function.__qualname__, variant.signature, _codegen().magic_tuple())
+    digest = hashlib.sha256(repr(description).encode()).hexdigest()[:16]
+    return f"{function.__module__.rpartition('.')[2]}.{function.__name__}-{digest}"
+
+
+def _codegen() -> Any:
+    return cpu_target.target_context.codegen()
+
+
+@global_compiler_lock
+def _read(variant: Variant, file: Path) -> None:
+    if stored := read_cached(file):
+        symbol, code = stored
+        variant.library = _codegen().unserialize_library(code)
+        variant.address = variant.library.get_pointer_to_function(symbol)
+
+
+@global_compiler_lock
+def _compile(variant: Variant, file: Path) -> None:
+    function = inline(variant.function)
+    unpack = unpacker(variant.signature)
+
+    def entry(block: int, work_space: int, words: Any) -> None:
+        function(*unpack(block, work_space, words))
+
+    # The linker knows code by its name, and code from the cache may come from many processes.
+    entry.__qualname__ = file.stem
+    with _no_garbage_collection():
+        result = compile_function(entry, ENTRY.args, inlined=False)
+    symbol = result.fndesc.llvm_func_name
+    variant.library = result.library
+    variant.address = result.library.get_pointer_to_function(symbol)
+    try:
+        write_cached(file, (symbol, result.library.serialize_using_object_code()))
+    except OSError as error:
+        _announce_once(
+            f"The kernels cannot be kept in {file.parent} ({error.strerror}), so every process compiles them again; "
+            "set NUMBA_CACHE_DIR to a writable folder with free space."
+        )
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Numba makes many objects, and each collection would walk through all those of torch too."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _show_progress(number: int, count: int) -> None:
+    _announce_once(f"torchra is compiling the CPU kernels that this problem needs. They are kept in {cache_folder()}.")
+    if sys.stderr.isatty():
+        _announce(f"\rcompiling kernel {number} of {count}", end="")
+
+
+@functools.cache
+def _announce_once(message: str) -> None:
+    _announce(message)
+
+
+def _announce(message: str, end: str = "\n") -> None:
     # A job's log may be on the same full disk as the cache.
     with contextlib.suppress(OSError):
-        print(message, file=sys.stderr, flush=True)
+        print(message, file=sys.stderr, end=end, flush=True)

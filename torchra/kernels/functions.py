@@ -1,23 +1,22 @@
 """Elementary functions and 3-vectors on lanes."""
 
 import math
-from typing import Any
 
-import numpy as np
+from torchra.kernels.inlining import inline
+from torchra.kernels.lanes import Entries, Number, absolute, binary_exponent, nearest, power_of_two, series, where
 
-from torchra.kernels.compilation import inline, inline_allocating
-from torchra.kernels.lanes import CACHE_LINE, WIDTH, absolute, load, nearest, series, store, where
-
-Number = Any
-"""One number in each lane."""
 Vector = tuple[Number, Number, Number]
 
 # Taylor series in x^2 of sin(pi x) / x and cos(pi x) for |x| <= 1/2, and of atan(x) / x for |x| <= tan(pi / 8).
 _sine_series = series(lambda n: (-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1), 6, 10)
 _cosine_series = series(lambda n: (-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n), 7, 11)
 _arctangent_series = series(lambda n: (-1) ** n / (2 * n + 1), 8, 19)
-# That of exp(x) for |x| <= 0.7.
-_exponential_series = series(lambda n: 1 / math.factorial(n), 10, 17)
+# Those of (exp(x) - 1) / x for |x| <= 0.35, and in x^2 of 2 atanh(x) / x for |x| <= 0.18.
+_exponential_series = series(lambda n: 1 / math.factorial(n + 1), 7, 13)
+_logarithm_series = series(lambda n: 2 / (2 * n + 1), 5, 11)
+_LN2 = math.log(2)
+# A part of ln 2 whose small multiples are exact, and the rest.
+_LN2_HEAD, _LN2_TAIL = 355 / 512, -2.1219444005469058e-4
 
 
 @inline
@@ -44,12 +43,34 @@ def atan2(y: Number, x: Number) -> Number:
 
 
 @inline
-def exp(x: Number, halvings: int) -> Number:
-    """For |x| <= 0.7 * 2^halvings."""
-    result = _exponential_series(x * 0.5**halvings)
-    for _ in range(halvings):
-        result *= result
-    return result
+def exp(x: Number) -> Number:
+    # Beyond this, the result is 0 or infinite.
+    x = at_most(at_least(x, -1e3), 1e3)
+    doublings = nearest(x * (1 / _LN2))
+    rest = x - doublings * _LN2_HEAD - doublings * _LN2_TAIL
+    return (1 + rest * _exponential_series(rest)) * power_of_two(doublings)
+
+
+@inline
+def expm1(x: Number) -> Number:
+    return where(absolute(x) < _LN2 / 2, x * _exponential_series(x), exp(x) - 1)
+
+
+@inline
+def log(x: Number) -> Number:
+    doublings = binary_exponent(x * math.sqrt(2))
+    mantissa = x * power_of_two(-doublings)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    result = doublings * _LN2 + ratio * _logarithm_series(ratio * ratio)
+    result = where(x < math.inf, result, x)
+    return where(x == 0, -math.inf, where(x < 0, math.nan, result))
+
+
+@inline
+def log1p(x: Number) -> Number:
+    """The factor undoes the rounding of 1 + x (Goldberg, 1991, theorem 4)."""
+    rounded = 1 + x
+    return where((rounded == 1) | (x == math.inf), x, log(rounded) * (x / (rounded - 1)))
 
 
 @inline
@@ -86,32 +107,12 @@ def plus(a: Vector, factor: Number, b: Vector) -> Vector:
 
 
 @inline
-def load_vector(array: np.ndarray, block: int, first: int) -> Vector:
-    """Entries `first` to `first` + 2 of one block of `array` (blocks, entries, lanes)."""
-    return load(array, (block, first)), load(array, (block, first + 1)), load(array, (block, first + 2))
+def load_vector(entries: Entries, first: int) -> Vector:
+    return entries[first], entries[first + 1], entries[first + 2]
 
 
 @inline
-def store_vector(array: np.ndarray, block: int, first: int, value: Vector) -> None:
-    store(array, (block, first), value[0])
-    store(array, (block, first + 1), value[1])
-    store(array, (block, first + 2), value[2])
-
-
-@inline
-def load_complex(array: np.ndarray, block: int, first: int) -> tuple[Number, Number]:
-    return load(array, (block, first)), load(array, (block, first + 1))
-
-
-@inline
-def store_complex(array: np.ndarray, block: int, first: int, real: Number, imag: Number) -> None:
-    store(array, (block, first), real)
-    store(array, (block, first + 1), imag)
-
-
-@inline_allocating
-def scratch(entries: int, like: np.ndarray) -> np.ndarray:
-    """One block of zeros (1, entries, lanes) that begins on a cache line."""
-    memory = np.zeros(entries * WIDTH + CACHE_LINE, like.dtype)
-    skip = (CACHE_LINE - np.int64(memory.ctypes.data) % CACHE_LINE) // memory.itemsize
-    return memory[skip : skip + entries * WIDTH].reshape(1, entries, WIDTH)
+def store_vector(entries: Entries, first: int, value: Vector) -> None:
+    entries[first] = value[0]
+    entries[first + 1] = value[1]
+    entries[first + 2] = value[2]

@@ -1,11 +1,11 @@
 """A Numba type that holds one number for each of 16 rows, as an LLVM vector.
 
-With its operators, a kernel reads like scalar code for one row, and is always vectorized. In memory, lanes are the
-last axis of an array.
+With its operators, a kernel reads like scalar code for one row, and is always vectorized. A kernel gets its arrays as
+pointers: `values[i]` is entry i of all 16 rows. No index is checked.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -14,11 +14,17 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+Number = Any
+"""One number in each lane."""
+Entries = Any
+"""A pointer to such numbers."""
+Table = Any
+"""A pointer to plain numbers, which serve all lanes."""
+
 WIDTH = 16
-# In bytes. Lanes that begin on a cache line load faster.
-CACHE_LINE = 64
 # Products and sums may fuse, but nothing is reordered, so a row's result does not depend on its place.
 _FLAGS = ("contract",)
+_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 class Lanes(types.Type):
@@ -39,7 +45,7 @@ def _splat(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> A
         return value
     empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, kind, lanes.dtype), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [0] * WIDTH))
+    return builder.shuffle_vector(first, empty, _INDICES([0] * WIDTH))
 
 
 def _among(kinds: Any) -> Any:
@@ -65,8 +71,8 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     for _function in (getattr(operator, _name), getattr(operator, f"i{_name}")):
         _define_operator(_function, lambda builder, a, b, how=_instruction: getattr(builder, how)(a, b, flags=_FLAGS))
 _define_operator(operator.neg, lambda builder, a: builder.fneg(a))
-_define_operator(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
-_define_operator(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
+for _function, _sign in {operator.gt: ">", operator.lt: "<", operator.eq: "==", operator.ge: ">="}.items():
+    _define_operator(_function, lambda builder, a, b, sign=_sign: builder.fcmp_ordered(sign, a, b), compares=True)
 
 for _function, _instruction in {operator.and_: "and_", operator.or_: "or_", operator.invert: "not_"}.items():
 
@@ -134,61 +140,103 @@ def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def zero_like(typing: Any, array: Any) -> Any:
-    """Lanes of 0 in the precision of `array`."""
-    lanes = Lanes(array.dtype)
-    return lanes(array), lambda context, builder, signature, values: ir.Constant(context.get_value_type(lanes), None)
+def everywhere(typing: Any, mask: Any) -> Any:
+    """Whether `mask` holds in all lanes."""
 
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = ir.IntType(WIDTH)
+        return builder.icmp_signed("==", builder.bitcast(values[0], bits), bits(-1))
 
-def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """The address of array[*index, 0], as one of lanes."""
-    parts = zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True)
-    index = [*(context.cast(builder, value, kind, types.intp) for value, kind in parts), cgutils.intp_t(0)]
-    first = cgutils.get_item_pointer(
-        context, builder, kinds[0], context.make_array(kinds[0])(context, builder, values[0]), index
-    )
-    return builder.bitcast(first, context.get_value_type(Lanes(kinds[0].dtype)).as_pointer())
+    return types.boolean(mask), emit
 
 
 @intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """array[*index, :]."""
+def zero_like(typing: Any, example: Any) -> Any:
+    """Lanes of 0 in the precision of some lanes, or of a pointer to them."""
+    lanes = example if isinstance(example, Lanes) else example.dtype
+    return lanes(example), lambda context, builder, signature, values: ir.Constant(context.get_value_type(lanes), None)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature.args, values), align=4)
 
-    return Lanes(array.dtype)(array, index), emit
+def _float_format(x: Any) -> tuple[Any, int, int]:
+    """The integers that are as wide as the lanes `x`, the bits of a mantissa, and the bias of an exponent."""
+    bits, mantissa, bias = (32, 23, 127) if isinstance(x.type.element, ir.FloatType) else (64, 52, 1023)
+    return ir.VectorType(ir.IntType(bits), WIDTH), mantissa, bias
+
+
+def _binary_exponent(builder: Any, x: Any) -> Any:
+    integers, mantissa, bias = _float_format(x)
+    biased = builder.lshr(builder.bitcast(x, integers), integers([mantissa] * WIDTH))
+    narrow = builder.trunc(builder.sub(biased, integers([bias] * WIDTH)), _INDICES)
+    return builder.sitofp(narrow, x.type)
+
+
+def _power_of_two(builder: Any, x: Any) -> Any:
+    integers, mantissa, bias = _float_format(x)
+    for name, limit in ("maxnum", -bias), ("minnum", bias + 1):
+        x = _llvm(builder, name, x, x.type([limit] * WIDTH))
+    biased = builder.add(builder.sext(builder.fptosi(x, _INDICES), integers), integers([bias] * WIDTH))
+    return builder.bitcast(builder.shl(biased, integers([mantissa] * WIDTH)), x.type)
+
+
+binary_exponent = _unary(_binary_exponent)
+"""floor(log2(x)) for x above 0."""
+power_of_two = _unary(_power_of_two)
+"""2^x for whole numbers x. Beyond the range of the precision, it is 0 or infinite."""
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _pointer(context, builder, signature.args, values), align=4)
-
-    return types.void(array, index, value), emit
-
-
-@intrinsic
-def accumulate(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """array[*index, :] += value."""
+def after(typing: Any, pointer: Any, count: Any) -> Any:
+    """The pointer that is `count` entries further."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature.args, values)
-        builder.store(builder.fadd(builder.load(pointer, align=4), values[2], flags=_FLAGS), pointer, align=4)
+        return builder.gep(values[0], [values[1]])
 
-    return types.void(array, index, value), emit
+    return pointer(pointer, types.int64), emit
 
 
 @intrinsic
 def look_up(typing: Any, table: Any, index: Any) -> Any:
-    """table[index] for a flat `table`, where `index` holds whole numbers that lie within it."""
+    """table[index], where the lanes of `index` hold whole numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data, result = context.make_array(table)(context, builder, values[0]).data, values[1]
-        places = builder.fptosi(values[1], ir.VectorType(ir.IntType(32), WIDTH))
+        result = values[1]
+        places = builder.fptosi(values[1], _INDICES)
         for lane in map(ir.IntType(32), range(WIDTH)):
-            value = builder.load(builder.gep(data, [builder.extract_element(places, lane)]))
+            value = builder.load(builder.gep(values[0], [builder.extract_element(places, lane)]))
             result = builder.insert_element(result, value, lane)
         return result
 
     return index(table, index), emit
+
+
+def _addresses(builder: Any, table: Any, rows: Any, stride: Any) -> Iterator[tuple[Any, Any]]:
+    """Each lane's number, and the address of table[rows[lane] * stride]."""
+    for lane in map(ir.IntType(32), range(WIDTH)):
+        row = builder.load(builder.gep(rows, [lane]))
+        yield lane, builder.gep(table, [builder.mul(row, stride)])
+
+
+@intrinsic
+def gather(typing: Any, table: Any, rows: Any, stride: Any, like: Any) -> Any:
+    """table[rows[lane] * stride] in each lane, in the precision of the entries `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = ir.Constant(context.get_value_type(like.dtype), ir.Undefined)
+        for lane, address in _addresses(builder, *values[:3]):
+            value = context.cast(builder, builder.load(address), table.dtype, like.dtype.dtype)
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return like.dtype(table, rows, types.int64, like), emit
+
+
+@intrinsic
+def scatter(typing: Any, table: Any, rows: Any, stride: Any, value: Any) -> Any:
+    """Writes each lane of `value` to where `gather` reads it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for lane, address in _addresses(builder, *values[:3]):
+            number = builder.extract_element(values[3], lane)
+            builder.store(context.cast(builder, number, value.dtype, table.dtype), address)
+
+    return types.void(table, rows, types.int64, value), emit

@@ -1,87 +1,137 @@
-"""Small complex matrices on lanes. One lies in a block of an array, row by row, with real and imaginary parts."""
+"""Products and inverses of complex matrices on lanes. A number's imaginary part follows its real part."""
 
-import numpy as np
+from typing import NamedTuple
 
-from torchra.kernels.compilation import inline
-from torchra.kernels.functions import Number, load_complex, store_complex
-from torchra.kernels.lanes import load, store, zero_like
+from torchra.kernels.inlining import inline
+from torchra.kernels.lanes import Entries, Number, absolute, after, where, zero_like
+from torchra.kernels.steps import Step, kernel
 
-Place = tuple[np.ndarray, int, int]
-"""An array, its block, and the entry at which the matrix begins."""
-# A plain 0 is a type of its own to Numba, which would compile the functions again for it.
-FIRST = np.int64(0)
+# So many terms of each sum are added at a time, which keeps the operands of a large product in the cache.
+_TERMS_AT_ONCE = 32
+
+Complex = tuple[Number, Number]
+
+
+class Matrix(NamedTuple):
+    """Number (i, j) begins at `entries[i * row_stride + j * column_stride]`, and is read as its `conjugate`."""
+
+    entries: Entries
+    row_stride: int
+    column_stride: int
+    conjugate: bool = False
+
+    @property
+    def T(self) -> "Matrix":
+        return Matrix(self.entries, self.column_stride, self.row_stride, self.conjugate)
+
+    @property
+    def H(self) -> "Matrix":
+        return Matrix(self.entries, self.column_stride, self.row_stride, not self.conjugate)
+
+
+class Product(NamedTuple):
+    """The sizes of a product. It `adds` to its result or replaces it, and may be wanted only in the `lower` half."""
+
+    rows: int
+    terms: int
+    columns: int
+    adds: int = 0
+    lower: int = 0
 
 
 @inline
-def invert(matrices: np.ndarray, b: int, size: int, per_pivots: np.ndarray, pivot_block: int) -> None:
-    """Gauss-Jordan in place, on the matrix at the beginning of block `b`. It also writes 1 / pivot for each row.
+def _times_plus(a: Complex, b: Complex, total: Complex) -> Complex:
+    return total[0] + a[0] * b[0] - a[1] * b[1], total[1] + a[0] * b[1] + a[1] * b[0]
 
-    A positive definite matrix needs no pivoting, and its pivots are Cholesky's |L_kk|^2.
-    """
-    zero = zero_like(matrices)
+
+@inline
+def _read(entries: Entries, place: int, conjugate: bool) -> Complex:
+    return entries[place], -entries[place + 1] if conjugate else entries[place + 1]
+
+
+def multiply(sizes: Product, left: Matrix, right: Matrix, result: Matrix) -> Step:
+    """result = left @ right. The conjugates are moved about, so that fewer cases must be compiled."""
+    if result.conjugate:
+        left, right, result = left.H.T, right.H.T, result.H.T
+    if left.conjugate and not right.conjugate and not sizes.lower:
+        return _multiply(sizes._replace(rows=sizes.columns, columns=sizes.rows), right.T, left.T, result.T)
+    return _multiply(sizes, left, right, result)
+
+
+@kernel
+def _multiply(sizes: Product, left: Matrix, right: Matrix, result: Matrix) -> None:
+    """Tiles of 2 x 2 use each operand twice. An odd last row or column is computed twice."""
+    out = result.entries
+    zero = (zero_like(out), zero_like(out))
+    for first in range(0, sizes.terms, _TERMS_AT_ONCE):
+        for i in range(0, sizes.rows, 2):
+            next_i = min(i + 1, sizes.rows - 1)
+            for j in range(0, next_i + 1 if sizes.lower else sizes.columns, 2):
+                next_j = min(j + 1, sizes.columns - 1)
+                place_00 = i * result.row_stride + j * result.column_stride
+                place_01 = i * result.row_stride + next_j * result.column_stride
+                place_10 = next_i * result.row_stride + j * result.column_stride
+                place_11 = next_i * result.row_stride + next_j * result.column_stride
+                sum_00 = sum_01 = sum_10 = sum_11 = zero
+                if first or sizes.adds:
+                    sum_00 = out[place_00], out[place_00 + 1]
+                    sum_01 = out[place_01], out[place_01 + 1]
+                    sum_10 = out[place_10], out[place_10 + 1]
+                    sum_11 = out[place_11], out[place_11 + 1]
+                for k in range(first, min(first + _TERMS_AT_ONCE, sizes.terms)):
+                    column = after(left.entries, k * left.column_stride)
+                    row = after(right.entries, k * right.row_stride)
+                    a_0 = _read(column, i * left.row_stride, left.conjugate)
+                    a_1 = _read(column, next_i * left.row_stride, left.conjugate)
+                    b_0 = _read(row, j * right.column_stride, right.conjugate)
+                    b_1 = _read(row, next_j * right.column_stride, right.conjugate)
+                    sum_00 = _times_plus(a_0, b_0, sum_00)
+                    sum_01 = _times_plus(a_0, b_1, sum_01)
+                    sum_10 = _times_plus(a_1, b_0, sum_10)
+                    sum_11 = _times_plus(a_1, b_1, sum_11)
+                out[place_00], out[place_00 + 1] = sum_00
+                out[place_01], out[place_01 + 1] = sum_01
+                out[place_10], out[place_10 + 1] = sum_10
+                out[place_11], out[place_11 + 1] = sum_11
+
+
+@kernel
+def negate(count: int, entries: Entries) -> None:
+    for entry in range(count):
+        entries[entry] = -entries[entry]
+
+
+@kernel
+def invert(size: int, matrix: Matrix, both: Entries) -> None:
+    """Gauss-Jordan with partial pivoting. `both` (size, 2 size) ends as the identity, with the inverse beside it."""
+    zero = zero_like(both)
+    width = 4 * size
+    for i in range(size):
+        row = after(both, i * width)
+        for j in range(size):
+            place = i * matrix.row_stride + j * matrix.column_stride
+            row[2 * j], row[2 * j + 1] = _read(matrix.entries, place, matrix.conjugate)
+            row[2 * (size + j)] = zero + 1 if i == j else zero
+            row[2 * (size + j) + 1] = zero
     for k in range(size):
-        row = 2 * k * size
-        per_pivot = 1 / load(matrices, (b, row + 2 * k))
-        store(per_pivots, (pivot_block, k), per_pivot)
-        store_complex(matrices, b, row + 2 * k, zero + 1, zero)
-        for j in range(2 * size):
-            store(matrices, (b, row + j), load(matrices, (b, row + j)) * per_pivot)
-        for other in range(0, 2 * size * size, 2 * size):
-            if other != row:
-                real, imag = load_complex(matrices, b, other + 2 * k)
-                store_complex(matrices, b, other + 2 * k, zero, zero)
-                for j in range(0, 2 * size, 2):
-                    x, y = load_complex(matrices, b, row + j)
-                    u, v = load_complex(matrices, b, other + j)
-                    store_complex(matrices, b, other + j, u - real * x + imag * y, v - real * y - imag * x)
+        pivot_row = after(both, k * width)
+        for i in range(k + 1, size):
+            _swap_if_larger(pivot_row, after(both, i * width), 2 * k, width)
+        real, imag = pivot_row[2 * k], pivot_row[2 * k + 1]
+        per_square = 1 / (real * real + imag * imag)
+        reciprocal = (real * per_square, -imag * per_square)
+        for j in range(2 * k + 2, width, 2):
+            pivot_row[j], pivot_row[j + 1] = _times_plus(reciprocal, (pivot_row[j], pivot_row[j + 1]), (zero, zero))
+        for i in range(size):
+            row = after(both, i * width)
+            factor = (-row[2 * k], -row[2 * k + 1])
+            for j in range(2 * k + 2, width if i != k else 0, 2):
+                row[j], row[j + 1] = _times_plus(factor, (pivot_row[j], pivot_row[j + 1]), (row[j], row[j + 1]))
 
 
 @inline
-def sum_of_products(left: Place, right: Place, count: int, stride: int, conjugate: bool) -> tuple[Number, Number]:
-    """The sum over k < `count` of left[k] * right[k * stride]. With `conjugate`, `right` is conjugated."""
-    a, a_block, a_first = left
-    b, b_block, b_first = right
-    real_real = imag_imag = real_imag = imag_real = zero_like(a)
-    for k in range(count):
-        a_real, a_imag = load_complex(a, a_block, a_first + 2 * k)
-        b_real, b_imag = load_complex(b, b_block, b_first + 2 * k * stride)
-        real_real += a_real * b_real
-        imag_imag += a_imag * b_imag
-        real_imag += a_real * b_imag
-        imag_real += a_imag * b_real
-    if conjugate:
-        return real_real + imag_imag, imag_real - real_imag
-    return real_real - imag_imag, imag_real + real_imag
-
-
-@inline
-def gram_entry(h: np.ndarray, b: int, rows: int, i: int, j: int) -> tuple[Number, Number]:
-    """(H H^H)_ij for the matrix H that fills block `b`."""
-    row_size = h.shape[1] // rows
-    return sum_of_products((h, b, i * row_size), (h, b, j * row_size), row_size // 2, 1, True)
-
-
-@inline
-def multiply(result: Place, left: Place, right: Place, size: int) -> None:
-    """result = left @ right, for square matrices."""
-    out, out_block, out_first = result
-    a, a_block, a_first = left
-    b, b_block, b_first = right
-    for row in range(0, 2 * size * size, 2 * size):
-        for j in range(0, 2 * size, 2):
-            real, imag = sum_of_products((a, a_block, a_first + row), (b, b_block, b_first + j), size, size, False)
-            store_complex(out, out_block, out_first + row + j, real, imag)
-
-
-@inline
-def left_multiply(result: np.ndarray, square: np.ndarray, h: np.ndarray, b: int, column: np.ndarray) -> None:
-    """result[b] = square[0] @ h[b]. `column` is work space for one column of H, so `result` may be `h` itself."""
-    rows = column.shape[1] // 2
-    row_size = h.shape[1] // rows
-    for m in range(0, row_size, 2):
-        for i in range(rows):
-            real, imag = load_complex(h, b, i * row_size + m)
-            store_complex(column, FIRST, 2 * i, real, imag)
-        for i in range(rows):
-            real, imag = sum_of_products((square, FIRST, 2 * i * rows), (column, FIRST, FIRST), rows, 1, False)
-            store_complex(result, b, i * row_size + m, real, imag)
+def _swap_if_larger(row: Entries, other: Entries, first: int, stop: int) -> None:
+    """Swaps two rows from the entry `first` on, in the lanes where the `other` has the larger number there."""
+    is_larger = absolute(other[first]) + absolute(other[first + 1]) > absolute(row[first]) + absolute(row[first + 1])
+    for j in range(first, stop):
+        row[j], other[j] = where(is_larger, other[j], row[j]), where(is_larger, row[j], other[j])

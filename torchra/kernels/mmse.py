@@ -1,108 +1,123 @@
-"""The kernels of `model.beamforming.duality.mmse_rates` and `cancellation.successive_rates`, and of their gradients."""
+"""The kernels of `model.beamforming.duality.mmse_rates`, and of its gradient.
+
+With G = H H^H and E = inverse(I + G * a a^T), the rates are -log2 E_kk. Their gradients by H and by a are
+(X * a a^T) H and Re(X * G^T) a, where X = E diag(w_k / E_kk) E and w is 2 / ln 2 times the gradient by the rates.
+"""
 
 import math
 
-import numpy as np
-
-from torchra.kernels.compilation import kernel
-from torchra.kernels.functions import load_complex, scratch, store_complex
-from torchra.kernels.lanes import WIDTH, accumulate, load, store, where, zero_like
-from torchra.kernels.layout import empty_lanes
-from torchra.kernels.matrices import FIRST, gram_entry, invert, left_multiply
+from torchra.kernels.arguments import Pointer
+from torchra.kernels.blocks import Blocks
+from torchra.kernels.functions import log
+from torchra.kernels.lanes import Entries, after, zero_like
+from torchra.kernels.matrices import Matrix, Product, multiply
+from torchra.kernels.steps import Step, kernel
 
 
 class UplinkRates:
-    """The rates of `blocks` of lanes, and then their gradient.
+    """The steps for a `channel` of K `users` and M `elements`, and its `amplitudes` (K,)."""
 
-    successive: only the users before k interfere with user k. The gradient is then right only if the rates of all
-        users that send weigh the same, as in the sum capacity.
-    """
+    def __init__(self, blocks: Blocks, users: int, elements: int, channel: Matrix, amplitudes: Pointer) -> None:
+        blocks.work += 8 * users * users * (elements + users)
+        self._users = users
+        self._elements = elements
+        self._channel = channel
+        self._amplitudes = amplitudes
+        self._gram, self._errors, self._weighted, self._slopes = (blocks.reserve(2 * users * users) for _ in range(4))
 
-    def __init__(self, real: np.dtype, blocks: int, users: int, elements: int, successive: bool = False) -> None:
-        self._arguments = (blocks, 8 * WIDTH * users * users * elements, successive)
-        self._matrices = empty_lanes(real, blocks, 4 * users * users)
-        self._errors = empty_lanes(real, blocks, users)
+    def _square(self, entries: Pointer) -> Matrix:
+        return Matrix(entries, 2 * self._users, 2)
 
-    def forward(self, channel: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """(blocks, K, 16), from the `channel` (blocks, K M 2, 16) and `amplitudes` (blocks, K, 16)."""
-        self._inputs = channel, amplitudes
-        _errors(*self._arguments, channel, amplitudes, self._matrices, self._errors)
+    def forward(self, rates: Pointer) -> list[Step]:
+        sizes = Product(self._users, self._elements, self._users, lower=1)
+        return [
+            multiply(sizes, self._channel, self._channel.H, self._square(self._gram)),
+            _rates(self._users, self._gram, self._amplitudes, self._errors, self._weighted, rates),
+        ]
+
+    def backward(self, grad_rates: Pointer, grad_amplitudes: Pointer, grad_channel: Matrix | None) -> list[Step]:
+        """They follow those of `forward`."""
+        users = self._users
+        errors, weighted, slopes = map(self._square, (self._errors, self._weighted, self._slopes))
+        steps = [
+            _weigh_columns(users, self._errors, grad_rates, self._weighted),
+            multiply(Product(users, users, users, lower=1), weighted, errors.H, slopes),
+            _gradients(users, self._gram, self._amplitudes, self._slopes, grad_amplitudes),
+        ]
+        if grad_channel is None:
+            return steps
+        # As the transposed product, it reads each column of H only once. X is Hermitian, so X^T is its conjugate.
+        sizes = Product(self._elements, users, users)
+        return [*steps, multiply(sizes, self._channel.T, slopes.T.H, grad_channel.T)]
+
+
+@kernel
+def _rates(users: int, gram: Entries, a: Entries, errors: Entries, column: Entries, rates: Entries) -> None:
+    """Writes E to `errors`. The sweep operator (Goodnight, 1979) turns the lower half of a matrix into that of -E."""
+    width = 2 * users
+    zero = zero_like(gram)
+    for i in range(users):
+        for j in range(i + 1):
+            place = i * width + 2 * j
+            errors[place] = a[i] * a[j] * gram[place]
+            errors[place + 1] = a[i] * a[j] * gram[place + 1]
+        errors[i * (width + 2)] += 1
+    for k in range(users):
+        for i in range(k):
+            column[2 * i] = errors[k * width + 2 * i]
+            column[2 * i + 1] = -errors[k * width + 2 * i + 1]
+        for i in range(k, users):
+            column[2 * i] = errors[i * width + 2 * k]
+            column[2 * i + 1] = errors[i * width + 2 * k + 1]
+        per_pivot = 1 / errors[k * (width + 2)]
+        for i in range(users):
+            row = after(errors, i * width)
+            real = column[2 * i] * per_pivot
+            imag = column[2 * i + 1] * per_pivot
+            for j in range(0, 2 * i + 2 if i != k else 0, 2):
+                row[j] = row[j] - real * column[j] - imag * column[j + 1]
+                row[j + 1] = row[j + 1] - imag * column[j] + real * column[j + 1]
+            place = max(i, k) * width + 2 * min(i, k)
+            errors[place] = real
+            errors[place + 1] = imag if i > k else -imag
+        errors[k * (width + 2)] = -per_pivot
+    for i in range(users):
+        for j in range(i + 1):
+            real = errors[i * width + 2 * j]
+            imag = errors[i * width + 2 * j + 1] if i != j else zero
+            errors[i * width + 2 * j] = errors[j * width + 2 * i] = -real
+            errors[i * width + 2 * j + 1] = -imag
+            errors[j * width + 2 * i + 1] = imag
+    for k in range(users):
         # Rounding may spoil a trial far from the optimum, and NaN then rejects it.
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return -np.log2(self._errors)
-
-    def backward(self, grad_rates: np.ndarray, grad_channel: np.ndarray) -> np.ndarray:
-        """The gradient by the amplitudes. `grad_channel` may have no entries, or be the channel itself."""
-        grad_amplitudes = np.empty_like(self._errors)
-        _gradients(*self._arguments, *self._inputs, self._matrices, grad_rates, grad_channel, grad_amplitudes)
-        return grad_amplitudes
+        rates[k] = log(errors[k * (width + 2)]) * (-1 / math.log(2))
 
 
-@kernel("boolean, " + ", ".join(["{}[:,:,::1]"] * 4))
-def _errors(
-    first: int, last: int, successive: bool, h: np.ndarray, a: np.ndarray, matrices: np.ndarray, errors: np.ndarray
-) -> None:
-    """Writes 2^-rate to `errors`. `matrices` gets E = inverse(I + B B^H), and then the lower half of G = H H^H."""
-    users = a.shape[1]
-    gram = 2 * users * users
-    for b in range(first, last):
+@kernel
+def _weigh_columns(users: int, errors: Entries, grad_rates: Entries, weighted: Entries) -> None:
+    for k in range(users):
+        weight = grad_rates[k] * (2 / math.log(2)) / errors[2 * k * (users + 1)]
         for i in range(users):
-            for j in range(i + 1):
-                lower, upper = 2 * (i * users + j), 2 * (j * users + i)
-                real, imag = gram_entry(h, b, users, i, j)
-                weight = load(a, (b, i)) * load(a, (b, j))
-                store_complex(matrices, b, gram + lower, real, imag)
-                store_complex(matrices, b, upper, weight * real, -weight * imag)
-                store_complex(matrices, b, lower, weight * real + (1.0 if i == j else 0.0), weight * imag)
-        invert(matrices, b, users, errors, b)
-        for k in range(0 if successive else users):
-            store(errors, (b, k), load(matrices, (b, 2 * k * (users + 1))))
+            place = 2 * (i * users + k)
+            weighted[place] = weight * errors[place]
+            weighted[place + 1] = weight * errors[place + 1]
 
 
-@kernel("boolean, " + ", ".join(["{}[:,:,::1]"] * 6))
-def _gradients(
-    first: int,
-    last: int,
-    successive: bool,
-    h: np.ndarray,
-    a: np.ndarray,
-    matrices: np.ndarray,
-    grad_rates: np.ndarray,
-    grad_h: np.ndarray,
-    grad_a: np.ndarray,
-) -> None:
-    """They are (X * a a^T) H and Re(X * G^T) a, with X = E diag(w_k / E_kk) E and w = 2 grad / ln 2; or X = w E."""
-    users = a.shape[1]
-    gram = 2 * users * users
-    zero = zero_like(h)
-    weights = scratch(users, h)
-    product = scratch(gram, h)
-    column = scratch(2 * users, h)
-    for b in range(first, last):
-        common = zero
-        for k in range(users):
-            weight = load(grad_rates, (b, k)) * (2 / math.log(2))
-            common = where(weight * weight > common * common, weight, common)
-            store(weights, (0, k), weight / load(matrices, (b, 2 * k * (users + 1))))
-            store(grad_a, (b, k), zero)
-        for i in range(users):
-            for j in range(i + 1):
-                lower, upper = 2 * (i * users + j), 2 * (j * users + i)
-                real = imag = zero
-                if successive:
-                    real, imag = common * load(matrices, (b, lower)), common * load(matrices, (b, lower + 1))
-                for k in range(0 if successive else users):
-                    x = load(weights, (0, k)) * load(matrices, (b, 2 * (i * users + k)))
-                    y = load(weights, (0, k)) * load(matrices, (b, 2 * (i * users + k) + 1))
-                    u, v = load_complex(matrices, b, 2 * (j * users + k))
-                    real += x * u + y * v
-                    imag += y * u - x * v
-                grad_weight = real * load(matrices, (b, gram + lower)) + imag * load(matrices, (b, gram + lower + 1))
-                accumulate(grad_a, (b, i), grad_weight * load(a, (b, j)))
-                if j < i:
-                    accumulate(grad_a, (b, j), grad_weight * load(a, (b, i)))
-                weight = load(a, (b, i)) * load(a, (b, j))
-                store_complex(product, FIRST, upper, real * weight, -imag * weight)
-                store_complex(product, FIRST, lower, real * weight, imag * weight)
-        if grad_h.shape[1]:
-            left_multiply(grad_h, product, h, b, column)
+@kernel
+def _gradients(users: int, gram: Entries, a: Entries, slopes: Entries, grad_a: Entries) -> None:
+    """Turns the lower half of X in `slopes` into the whole of X * a a^T."""
+    for i in range(users):
+        total = zero_like(a)
+        for j in range(i + 1):
+            lower = 2 * (i * users + j)
+            upper = 2 * (j * users + i)
+            real, imag = slopes[lower], slopes[lower + 1]
+            grad_weight = real * gram[lower] + imag * gram[lower + 1]
+            total += grad_weight * a[j]
+            if j < i:
+                grad_a[j] += grad_weight * a[i]
+            weight = a[i] * a[j]
+            slopes[upper] = slopes[lower] = weight * real
+            slopes[upper + 1] = -weight * imag
+            slopes[lower + 1] = weight * imag
+        grad_a[i] = total

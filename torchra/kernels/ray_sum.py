@@ -1,198 +1,205 @@
-"""The kernel of `model.channels.ray_channel`, whose docstring has the formula, and of its gradient.
+"""The kernels of `model.channels.ray_channel`, whose docstring has the formula, and of its gradient.
 
-The backward pass computes each term again, which costs less than keeping it. The names follow that docstring: d is a
-ray's local direction, p an element's position, kappa the curvature, and u = (d - kappa p) l / r the direction from p.
+The names follow that docstring: d is a ray's local direction, p an element's position, kappa the curvature, and
+u = (d - kappa p) l / r the direction from p. A term is one ray at one element. Each step of the formula is a loop of
+its own over the rays, because a CPU overlaps short iterations much better than long ones.
 """
 
 import math
 from collections import namedtuple
+from typing import Any, NamedTuple
 
-import numpy as np
+from torchra.kernels.functions import Vector, at_least, cos_sin, cross, dot, load_vector, plus, store_vector, times
+from torchra.kernels.inlining import inline
+from torchra.kernels.lanes import Entries, Number, Table, after, sqrt, zero_like
+from torchra.kernels.patterns import response
+from torchra.kernels.steps import kernel
 
-from torchra.kernels.compilation import inline, kernel
-from torchra.kernels.functions import (
-    Number,
-    Vector,
-    at_least,
-    cos_sin,
-    cross,
-    dot,
-    load_complex,
-    load_vector,
-    plus,
-    scratch,
-    store_vector,
-    times,
-)
-from torchra.kernels.lanes import accumulate, load, sqrt, store, zero_like
-from torchra.kernels.patterns import TR38901, angular_pattern, round_pattern
+# The entries of a term: l / r, sqrt(G) l / r, the slopes of sqrt(G), l - r in metres, its phase on one subcarrier, and
+# the parts of its field.
+_SPREADING, _SIZE, _SLOPE_Z, _ADVANCE, _COSINE, _SINE, _SLOPE_X, _SLOPE_Y, _ALONG, _ACROSS = range(10)
+# An odd stride spreads the terms over all sets of the cache.
+TERM_ENTRIES = 11
+# Of a ray in a panel's frame: d and kappa, and then the gradient by d.
+_KAPPA, _GRAD_D = 3, 4
+RAY_ENTRIES = 7
 
-# Numba would compile a function again for each of Python's own True and False.
-_YES, _NO = np.True_, np.False_
 
-# `plain` means one subcarrier and no polarization, and `angular` a pattern that is no function of the cosine alone.
-_Case = namedtuple("_Case", "plain angular polarized")
-# `local` and `grad_local` are work space for the directions d of one block and panel, and for their gradients.
-_Rays = namedtuple("_Rays", "first_ray listeners directions gains per_metre spherical local grad_local")
-_Pattern = namedtuple("_Pattern", "kind parameter peak table columns")
-_Array = namedtuple("_Array", "pose boresights positions radius grad_pose grad_boresights grad_positions")
-_Channel = namedtuple("_Channel", "values block users elements")
+class Case(NamedTuple):
+    """The constants for which the kernels are compiled.
+
+    Attributes:
+        angular: Whether the pattern is no function of the cosine alone.
+        crossed: Whether the rays also have gains for the horizontal polarization.
+        narrowband: Whether there is one subcarrier.
+    """
+
+    spherical: bool
+    angular: bool
+    polarized: bool
+    crossed: bool
+    narrowband: bool
+
+
+class Rays(NamedTuple):
+    """A `total` of A rays, of which each of R receive antennas hears L.
+
+    Attributes:
+        active: How many rays are more than padding in some lane of this block, and then their numbers.
+        group_starts: Where each group's own rays begin among those, and then where the shared ones begin.
+        listeners: (A, 3): a ray's first antenna, the one after its last, and its place among their L rays.
+        directions: (4, A): the global direction, and the curvature.
+        gains: (N, R, L), complex. `cross_gains` are those of the other polarization.
+        per_metre: (N,), in cycles.
+    """
+
+    total: int
+    antennas: int
+    groups: int
+    group_size: int
+    paths: int
+    subcarriers: int
+    active: Table
+    group_starts: Table
+    listeners: Table
+    directions: Entries
+    gains: Entries
+    cross_gains: Entries
+    per_metre: Table
+
+
+class Array(NamedTuple):
+    """`pose` has 9 entries for each panel. `boresights` and `positions` have 3 for each element."""
+
+    panels: int
+    panel_elements: int
+    radius: float
+    pose: Entries
+    boresights: Entries
+    positions: Entries
+
+
+class Gradients(NamedTuple):
+    """By the parts of an `Array`. That by the positions takes time, so it is written only if it is wanted."""
+
+    pose: Entries
+    boresights: Entries
+    positions: Entries
+    wants_positions: int
+
+
+class Channel(NamedTuple):
+    """H, or its gradient. A number's imaginary part follows its real part."""
+
+    entries: Entries
+    subcarrier_stride: int
+    antenna_stride: int
+    element_stride: int
+
+
+class WorkSpace(NamedTuple):
+    """`terms` has those of all elements, `stride` entries apart. With a stride of 0, `backward` computes them again."""
+
+    local_rays: Entries
+    terms: Entries
+    stride: int
+
+
 # Local vectors: the boresight f, the position p, the element's other two axes, and the global z axis. `side` is
 # down x vertical, and `upright` is down . vertical. The gradients by all these are held in the same type.
 _Element = namedtuple("_Element", "f p right down vertical side upright")
-# `advance` is l - r in metres, and `spreading` is l / r.
-_Wave = namedtuple("_Wave", "u kappa advance spreading")
 # The field's parts along theta-hat and phi-hat, what scaled them to length 1, and u along down and vertical.
 _Field = namedtuple("_Field", "along across per_length y height")
 
 
-@kernel(
-    "boolean, int64[::1], int64[:,::1], {}[:,:,::1], {}[:,:,:,::1], float64[::1], boolean, boolean, float64, "
-    "int64, float64, float64, {}[::1], int64, {}[:,:,::1], " + ", ".join(["{}[:,:,:]"] * 6)
-)
-def ray_sum(
-    first: int,
-    last: int,
-    backward: bool,
-    first_ray: np.ndarray,
-    listeners: np.ndarray,
-    rays: np.ndarray,
-    gains: np.ndarray,
-    per_metre: np.ndarray,
-    spherical: bool,
-    polarized: bool,
-    radius: float,
-    kind: int,
-    parameter: float,
-    peak: float,
-    table: np.ndarray,
-    columns: int,
-    channel: np.ndarray,
-    pose: np.ndarray,
-    boresights: np.ndarray,
-    positions: np.ndarray,
-    grad_pose: np.ndarray,
-    grad_boresights: np.ndarray,
-    grad_positions: np.ndarray,
+@kernel
+def forward(case: Case, rays: Rays, pattern: Any, array: Array, work: WorkSpace, h: Channel) -> None:
+    for panel in range(array.panels):
+        vertical = _turn_rays(rays, after(array.pose, 9 * panel), work.local_rays)
+        for m in range(panel * array.panel_elements, (panel + 1) * array.panel_elements):
+            element = _element(array, m, vertical)
+            terms = after(work.terms, m * work.stride)
+            _write_terms(case, rays, pattern, element, work.local_rays, terms)
+            for n in range(1 if case.narrowband else rays.subcarriers):
+                _write_phases(rays, n, terms)
+                column = after(h.entries, n * h.subcarrier_stride + m * h.element_stride)
+                _sum_terms(case, rays, n, terms, column, h.antenna_stride)
+
+
+@kernel
+def backward(
+    case: Case, rays: Rays, pattern: Any, array: Array, work: WorkSpace, grad_h: Channel, grads: Gradients
 ) -> None:
-    """Writes `channel` (blocks, N K M 2, 16), or reads its gradient there and writes the last three arguments.
-
-    `per_metre` (N,) is in cycles. `pose` has 9 entries for each panel, and `boresights` and `positions` have 3 for each
-    element. A gradient that is not wanted has no entries. The rest are a `PackedRays`, the array and the pattern.
-    """
-    elements = boresights.shape[1] // 3
-    users = channel.shape[1] // (2 * len(per_metre) * elements)
-    most_rays = 0
-    for block in range(first, last):
-        most_rays = max(most_rays, first_ray[block + 1] - first_ray[block])
-    local, grad_local = scratch(3 * most_rays, rays), scratch(3 * most_rays, rays)
-    packed = _Rays(first_ray, listeners, rays, gains, per_metre, spherical, local, grad_local)
-    pattern = _Pattern(kind, parameter, peak, table, columns)
-    array = _Array(pose, boresights, positions, radius, grad_pose, grad_boresights, grad_positions)
-    angular = kind >= TR38901
-    plain = not polarized and len(per_metre) == 1
-    for block in range(first, last):
-        h = _Channel(channel, block, users, elements)
-        # Each call is compiled for its constants, which leaves the usual problems a loop with few branches.
-        if backward and plain and angular:
-            _backward(_Case(_YES, _YES, _NO), packed, pattern, array, h)
-        elif backward and plain:
-            _backward(_Case(_YES, _NO, _NO), packed, pattern, array, h)
-        elif backward:
-            _backward(_Case(_NO, angular, polarized), packed, pattern, array, h)
-        elif plain and angular:
-            _forward(_Case(_YES, _YES, _NO), packed, pattern, array, h)
-        elif plain:
-            _forward(_Case(_YES, _NO, _NO), packed, pattern, array, h)
-        else:
-            _forward(_Case(_NO, angular, polarized), packed, pattern, array, h)
-
-
-@inline
-def _forward(case: _Case, rays: _Rays, pattern: _Pattern, array: _Array, h: _Channel) -> None:
-    start, stop = rays.first_ray[h.block], rays.first_ray[h.block + 1]
-    panels = array.pose.shape[1] // 9
-    for entry in range(h.values.shape[1]):
-        store(h.values, (h.block, entry), zero_like(h.values))
-    for panel in range(panels):
-        vertical = _local_directions(array.pose, h.block, panel, rays)
-        for m in range(panel * h.elements // panels, (panel + 1) * h.elements // panels):
-            element = _element(array, h.block, m, vertical)
-            for ray in range(start, stop):
-                d = load_vector(rays.local, 0, 3 * (ray - start))
-                wave = _wave(rays.spherical, element.p, d, load(rays.directions, (ray, 3)))
-                x, y, z = dot(element.right, wave.u), dot(element.down, wave.u), dot(element.f, wave.u)
-                amplitude, _ = _amplitude(case.angular, pattern, x, y, z)
-                field = _field(case.polarized, element, wave.u, y)
-                _add_term(case, rays, ray, h, m, wave.advance, amplitude * wave.spreading, field)
-
-
-@inline
-def _backward(case: _Case, rays: _Rays, pattern: _Pattern, array: _Array, grad_h: _Channel) -> None:
-    block = grad_h.block
-    start, stop = rays.first_ray[block], rays.first_ray[block + 1]
-    panels = array.pose.shape[1] // 9
-    zero = zero_like(rays.local)
+    zero = zero_like(array.pose)
     none = (zero, zero, zero)
-    for panel in range(panels):
-        vertical = _local_directions(array.pose, block, panel, rays)
+    for panel in range(array.panels):
+        vertical = _turn_rays(rays, after(array.pose, 9 * panel), work.local_rays)
         grad_vertical = none
-        for entry in range(3 * (stop - start)):
-            store(rays.grad_local, (0, entry), zero)
-        for m in range(panel * grad_h.elements // panels, (panel + 1) * grad_h.elements // panels):
-            element = _element(array, block, m, vertical)
+        for m in range(panel * array.panel_elements, (panel + 1) * array.panel_elements):
+            element = _element(array, m, vertical)
+            terms = after(work.terms, m * work.stride)
+            if not work.stride:
+                _write_terms(case, rays, pattern, element, work.local_rays, terms)
+                if case.narrowband:
+                    _write_phases(rays, 0, terms)
             grad = _Element(none, none, none, none, grad_vertical, none, zero)
-            for ray in range(start, stop):
-                place = 3 * (ray - start)
-                d = load_vector(rays.local, 0, place)
-                wave = _wave(rays.spherical, element.p, d, load(rays.directions, (ray, 3)))
-                x, y, z = dot(element.right, wave.u), dot(element.down, wave.u), dot(element.f, wave.u)
-                amplitude, slope = _amplitude(case.angular, pattern, x, y, z)
-                field = _field(case.polarized, element, wave.u, y)
-                size = amplitude * wave.spreading
-                grad_along, grad_across, grad_advance = _term_gradient(case, rays, ray, grad_h, m, wave.advance, field)
-                grad_size = field.along * grad_along + field.across * grad_across
-                grad_turn = (grad_along * field.across - grad_across * field.along) * size * field.per_length
-                grad_pattern = times(grad_size * wave.spreading, slope)
-                grad, grad_u = _response_gradient(case, element, wave.u, field, grad_pattern, grad_turn, grad)
-                grad_advance *= size
-                if rays.spherical:
-                    grad_advance, grad_u = _spherical_gradient(wave, grad_advance, grad_size, size, grad_u)
-                if array.grad_positions.shape[1]:
-                    grad_p = plus(plus(grad.p, grad_advance, wave.u), -wave.kappa, grad_u)
+            for number in range(rays.active[0]):
+                ray = after(work.local_rays, RAY_ENTRIES * number)
+                term = after(terms, TERM_ENTRIES * number)
+                u = _direction(case, element, ray, term)
+                field = _field(element, u)
+                grad_along, grad_across, grad_advance = _term_gradient(case, rays, number, term, field, grad_h, m)
+                grad_size = grad_along
+                if case.polarized:
+                    grad_size = field.along * grad_along + field.across * grad_across
+                grad_turn = (grad_along * field.across - grad_across * field.along) * term[_SIZE] * field.per_length
+                grad, grad_u = _response_gradient(case, element, u, field, term, grad_size, grad_turn, grad)
+                grad_advance *= term[_SIZE]
+                grad_d = plus(grad_u, grad_advance, element.p)
+                if case.spherical:
+                    # The advance grows with half_t at the rate l / r, and log(l / r) at the rate kappa (l / r)^2.
+                    grad_log_spreading = grad_size * term[_SIZE] + dot(grad_u, u)
+                    grad_advance += grad_log_spreading * ray[_KAPPA] * term[_SPREADING]
+                    grad_d = times(term[_SPREADING], plus(grad_u, grad_advance, element.p))
+                if grads.wants_positions:
+                    grad_p = plus(plus(grad.p, grad_advance, u), -ray[_KAPPA] * term[_SPREADING], grad_u)
                     grad = _Element(grad.f, grad_p, grad.right, grad.down, grad.vertical, grad.side, grad.upright)
-                grad_d = plus(grad_u, grad_advance * wave.spreading, element.p)
-                store_vector(rays.grad_local, 0, place, plus(load_vector(rays.grad_local, 0, place), zero + 1, grad_d))
-            grad_f, grad_vertical = _element_gradient(element, grad)
-            if array.grad_boresights.shape[1]:
-                store_vector(array.grad_boresights, block, 3 * m, grad_f)
-            if array.grad_positions.shape[1]:
-                store_vector(array.grad_positions, block, 3 * m, grad.p)
-        for row in range(3 if array.grad_pose.shape[1] else 0):
+                ray[_GRAD_D] += grad_d[0]
+                ray[_GRAD_D + 1] += grad_d[1]
+                ray[_GRAD_D + 2] += grad_d[2]
+            grad_f = grad.f
+            if case.angular or case.polarized:
+                grad_f, grad_vertical = _element_gradient(element, grad)
+            store_vector(grads.boresights, 3 * m, grad_f)
+            if grads.wants_positions:
+                store_vector(grads.positions, 3 * m, grad.p)
+        for row in range(3):
             total = grad_vertical if row == 2 else none
-            for ray in range(start, stop):
-                grad_d = load_vector(rays.grad_local, 0, 3 * (ray - start))
-                total = plus(total, load(rays.directions, (ray, row)), grad_d)
-            store_vector(array.grad_pose, block, 9 * panel + 3 * row, total)
+            for number in range(rays.active[0]):
+                grad_d = load_vector(work.local_rays, RAY_ENTRIES * number + _GRAD_D)
+                total = plus(total, rays.directions[row * rays.total + rays.active[1 + number]], grad_d)
+            store_vector(grads.pose, 9 * panel + 3 * row, total)
 
 
 @inline
-def _local_directions(pose: np.ndarray, block: int, panel: int, rays: _Rays) -> Vector:
-    """Writes each ray's d in the panel's frame to `rays.local`, and returns the global z axis in that frame."""
-    vertical = load_vector(pose, block, 9 * panel + 6)
-    start = rays.first_ray[block]
-    for ray in range(start, rays.first_ray[block + 1]):
-        x, y, z = load_vector(rays.directions, ray, 0)
-        d = plus(times(z, vertical), x, load_vector(pose, block, 9 * panel))
-        store_vector(rays.local, 0, 3 * (ray - start), plus(d, y, load_vector(pose, block, 9 * panel + 3)))
-    return vertical
+def _turn_rays(rays: Rays, pose: Entries, local_rays: Entries) -> Vector:
+    """Writes the active rays in the frame of one panel, and returns the global z axis in that frame."""
+    for number in range(rays.active[0]):
+        source = after(rays.directions, rays.active[1 + number])
+        ray = after(local_rays, RAY_ENTRIES * number)
+        x, y, z = source[0], source[rays.total], source[2 * rays.total]
+        for axis in range(3):
+            ray[axis] = x * pose[axis] + y * pose[3 + axis] + z * pose[6 + axis]
+            ray[_GRAD_D + axis] = zero_like(ray)
+        ray[_KAPPA] = source[3 * rays.total]
+    return pose[6], pose[7], pose[8]
 
 
 @inline
-def _element(array: _Array, block: int, m: int, vertical: Vector) -> _Element:
+def _element(array: Array, m: int, vertical: Vector) -> _Element:
     """The element's frame, as in `element_frames`."""
-    f = load_vector(array.boresights, block, 3 * m)
-    x, y, z = load_vector(array.positions, block, 3 * m)
+    f = load_vector(array.boresights, 3 * m)
+    x, y, z = load_vector(array.positions, 3 * m)
     shrink = -1 / (1 + f[2])
     right = (1 + f[0] * f[0] * shrink, f[0] * f[1] * shrink, -f[0])
     down = (right[1], 1 + f[1] * f[1] * shrink, -f[1])
@@ -203,8 +210,9 @@ def _element(array: _Array, block: int, m: int, vertical: Vector) -> _Element:
 def _element_gradient(element: _Element, grad: _Element) -> tuple[Vector, Vector]:
     """The whole gradients by the boresight and by the vertical, on which the rest of the frame depends."""
     f, down, vertical = element.f, element.down, element.vertical
-    grad_down = plus(plus(grad.down, 1.0, cross(vertical, grad.side)), grad.upright, vertical)
-    grad_vertical = plus(plus(grad.vertical, 1.0, cross(grad.side, down)), grad.upright, down)
+    one = zero_like(f[0]) + 1
+    grad_down = plus(plus(grad.down, one, cross(vertical, grad.side)), grad.upright, vertical)
+    grad_vertical = plus(plus(grad.vertical, one, cross(grad.side, down)), grad.upright, down)
     shrink = -1 / (1 + f[2])
     mixed = grad.right[1] + grad_down[0]
     by_x = 2 * grad.right[0] * f[0] + mixed * f[1]
@@ -215,45 +223,53 @@ def _element_gradient(element: _Element, grad: _Element) -> tuple[Vector, Vector
 
 
 @inline
-def _wave(spherical: bool, p: Vector, d: Vector, kappa: Number) -> _Wave:
-    u = d
-    advance = dot(p, d)
-    spreading = zero_like(kappa) + 1
-    if spherical:
-        half_t = advance - kappa * (0.5 * dot(p, p))
-        ratio = sqrt(1 - 2 * kappa * half_t)
-        both = 1 / (ratio * (1 + ratio))
-        advance = 2 * half_t * ratio * both
-        spreading = (1 + ratio) * both
-        u = times(spreading, plus(d, -kappa, p))
-    return _Wave(u, kappa, advance, spreading)
+def _write_terms(case: Case, rays: Rays, pattern: Any, element: _Element, local_rays: Entries, terms: Entries) -> None:
+    half_square = 0.5 * dot(element.p, element.p)
+    for number in range(rays.active[0]):
+        ray = after(local_rays, RAY_ENTRIES * number)
+        term = after(terms, TERM_ENTRIES * number)
+        advance = dot(element.p, (ray[0], ray[1], ray[2]))
+        if case.spherical:
+            half_t = advance - ray[_KAPPA] * half_square
+            ratio = sqrt(1 - 2 * ray[_KAPPA] * half_t)
+            both = 1 / (ratio * (1 + ratio))
+            advance = 2 * half_t * ratio * both
+            term[_SPREADING] = (1 + ratio) * both
+        term[_ADVANCE] = advance
+    for number in range(rays.active[0]):
+        term = after(terms, TERM_ENTRIES * number)
+        u = _direction(case, element, after(local_rays, RAY_ENTRIES * number), term)
+        amplitude, slope = response(pattern, dot(element.right, u), dot(element.down, u), dot(element.f, u))
+        term[_SIZE] = amplitude * term[_SPREADING] if case.spherical else amplitude
+        term[_SLOPE_Z] = slope[2]
+        if case.angular:
+            term[_SLOPE_X] = slope[0]
+            term[_SLOPE_Y] = slope[1]
+        if case.polarized:
+            field = _field(element, u)
+            term[_ALONG] = field.along
+            term[_ACROSS] = field.across
 
 
 @inline
-def _spherical_gradient(
-    wave: _Wave, grad_advance: Number, grad_size: Number, size: Number, grad_u: Vector
-) -> tuple[Number, Vector]:
-    """The gradient by the advance, with the part that acts through l / r; and the gradient by d - kappa p."""
-    # The advance grows with half_t at the rate l / r, and log(l / r) at the rate kappa (l / r)^2.
-    grad_log_spreading = grad_size * size + dot(grad_u, wave.u)
-    return grad_advance + grad_log_spreading * wave.kappa * wave.spreading, times(wave.spreading, grad_u)
+def _write_phases(rays: Rays, subcarrier: int, terms: Entries) -> None:
+    per_metre = rays.per_metre[subcarrier]
+    for number in range(rays.active[0]):
+        term = after(terms, TERM_ENTRIES * number)
+        term[_COSINE], term[_SINE] = cos_sin(term[_ADVANCE] * per_metre)
 
 
 @inline
-def _amplitude(angular: bool, pattern: _Pattern, x: Number, y: Number, z: Number) -> tuple[Number, Vector]:
-    """sqrt(G), and its derivatives by x, y and z, the parts of u along the element's right, down and boresight."""
-    if angular:
-        return angular_pattern(pattern.kind, pattern.table, pattern.columns, x, y, z)
-    amplitude, by_z = round_pattern(pattern.kind, pattern.parameter, pattern.peak, z)
-    return amplitude, (zero_like(z), zero_like(z), by_z)
+def _direction(case: Case, element: _Element, ray: Entries, term: Entries) -> Vector:
+    """u."""
+    d = (ray[0], ray[1], ray[2])
+    return times(term[_SPREADING], plus(d, -ray[_KAPPA], element.p)) if case.spherical else d
 
 
 @inline
-def _field(polarized: bool, element: _Element, u: Vector, y: Number) -> _Field:
+def _field(element: _Element, u: Vector) -> _Field:
     """The polarization of the element towards u, as in `element_response`."""
-    if not polarized:
-        zero = zero_like(y)
-        return _Field(zero + 1, zero, zero, zero, zero)
+    y = dot(element.down, u)
     height = dot(element.vertical, u)
     along = y * height - element.upright
     across = dot(element.side, u)
@@ -263,18 +279,33 @@ def _field(polarized: bool, element: _Element, u: Vector, y: Number) -> _Field:
 
 @inline
 def _response_gradient(
-    case: _Case, element: _Element, u: Vector, field: _Field, grad_pattern: Vector, grad_turn: Number, grad: _Element
+    case: Case,
+    element: _Element,
+    u: Vector,
+    field: _Field,
+    term: Entries,
+    grad_size: Number,
+    grad_turn: Number,
+    grad: _Element,
 ) -> tuple[_Element, Vector]:
-    """`grad` plus what one ray adds through `_amplitude` and `_field`, and the gradient by u.
+    """`grad` plus what one ray adds through the pattern and the field, and the gradient by u.
 
     The field has length 1, so it can only turn; `grad_turn` is the gradient by that, over its length before scaling.
     """
     grad_f, grad_p, grad_right, grad_down, grad_vertical, grad_side, grad_upright = grad
-    grad_x, grad_y, grad_z = grad_pattern
+    grad_amplitude = grad_size * term[_SPREADING] if case.spherical else grad_size
+    grad_z = grad_amplitude * term[_SLOPE_Z]
     grad_f = plus(grad_f, grad_z, u)
     grad_u = times(grad_z, element.f)
+    grad_y = zero_like(term)
+    if case.angular:
+        grad_x = grad_amplitude * term[_SLOPE_X]
+        grad_y = grad_amplitude * term[_SLOPE_Y]
+        grad_right = plus(grad_right, grad_x, u)
+        grad_u = plus(grad_u, grad_x, element.right)
     if case.polarized:
-        grad_along, grad_across = grad_turn * field.across, -grad_turn * field.along
+        grad_along = grad_turn * field.across
+        grad_across = -grad_turn * field.along
         grad_height = grad_along * field.y
         grad_y += grad_along * field.height
         grad_upright -= grad_along
@@ -282,58 +313,70 @@ def _response_gradient(
         grad_side = plus(grad_side, grad_across, u)
         grad_u = plus(plus(grad_u, grad_height, element.vertical), grad_across, element.side)
     if case.polarized or case.angular:
-        grad_right, grad_down = plus(grad_right, grad_x, u), plus(grad_down, grad_y, u)
-        grad_u = plus(plus(grad_u, grad_x, element.right), grad_y, element.down)
+        grad_down = plus(grad_down, grad_y, u)
+        grad_u = plus(grad_u, grad_y, element.down)
     return _Element(grad_f, grad_p, grad_right, grad_down, grad_vertical, grad_side, grad_upright), grad_u
 
 
 @inline
-def _add_term(
-    case: _Case, rays: _Rays, ray: int, h: _Channel, m: int, advance: Number, size: Number, field: _Field
-) -> None:
-    """Adds one ray at element m to the channels of the users that hear it, on every subcarrier."""
-    crossed = case.polarized and rays.gains.shape[2] == 4
-    for n in range(1 if case.plain else len(rays.per_metre)):
-        cosine, sine = cos_sin(advance * rays.per_metre[n])
-        link = rays.listeners[ray, 2]
-        for k in range(rays.listeners[ray, 0], rays.listeners[ray, 1]):
-            entry = 2 * ((n * h.users + k) * h.elements + m)
-            real, imag = load(rays.gains, (link, n, 0)), load(rays.gains, (link, n, 1))
-            if case.polarized:
-                cross_real = load(rays.gains, (link, n, 2)) if crossed else zero_like(size)
-                cross_imag = load(rays.gains, (link, n, 3)) if crossed else zero_like(size)
-                real = field.along * real + field.across * cross_real
-                imag = field.along * imag + field.across * cross_imag
-            accumulate(h.values, (h.block, entry), size * (real * cosine - imag * sine))
-            accumulate(h.values, (h.block, entry + 1), size * (real * sine + imag * cosine))
-            link += 1
+def _sum_terms(case: Case, rays: Rays, n: int, terms: Entries, column: Entries, stride: int) -> None:
+    """Writes the `column` of H that one element has on subcarrier n."""
+    zero = zero_like(terms)
+    for group in range(rays.groups):
+        for k in range(group * rays.group_size, (group + 1) * rays.group_size):
+            links = 2 * (n * rays.antennas + k) * rays.paths
+            own = _add_rays(
+                case, rays, terms, links, rays.group_starts[group], rays.group_starts[group + 1], (zero, zero)
+            )
+            column[k * stride], column[k * stride + 1] = _add_rays(
+                case, rays, terms, links, rays.group_starts[rays.groups], rays.active[0], own
+            )
+
+
+@inline
+def _add_rays(
+    case: Case, rays: Rays, terms: Entries, links: int, first: int, stop: int, total: tuple[Number, Number]
+) -> tuple[Number, Number]:
+    """`total` plus some of the active rays, at the antenna whose gains begin at `links`."""
+    total_real, total_imag = total
+    for number in range(first, stop):
+        term = after(terms, TERM_ENTRIES * number)
+        link = links + 2 * rays.listeners[3 * rays.active[1 + number] + 2]
+        real, imag = rays.gains[link], rays.gains[link + 1]
+        if case.polarized:
+            real *= term[_ALONG]
+            imag *= term[_ALONG]
+        if case.crossed:
+            real += term[_ACROSS] * rays.cross_gains[link]
+            imag += term[_ACROSS] * rays.cross_gains[link + 1]
+        total_real += term[_SIZE] * (real * term[_COSINE] - imag * term[_SINE])
+        total_imag += term[_SIZE] * (real * term[_SINE] + imag * term[_COSINE])
+    return total_real, total_imag
 
 
 @inline
 def _term_gradient(
-    case: _Case, rays: _Rays, ray: int, grad_h: _Channel, m: int, advance: Number, field: _Field
+    case: Case, rays: Rays, number: int, term: Entries, field: _Field, grad_h: Channel, m: int
 ) -> tuple[Number, Number, Number]:
-    """The gradients of `_add_term` by the field's two parts and by the advance, for a size of 1."""
-    crossed = case.polarized and rays.gains.shape[2] == 4
-    grad_along = grad_across = grad_advance = zero_like(advance)
-    for n in range(1 if case.plain else len(rays.per_metre)):
-        cosine, sine = cos_sin(advance * rays.per_metre[n])
-        link = rays.listeners[ray, 2]
-        # The sums over the users of conj(gain) times the gradient, for the two polarizations.
-        co_real = co_imag = cross_real = cross_imag = zero_like(advance)
-        for k in range(rays.listeners[ray, 0], rays.listeners[ray, 1]):
-            entry = 2 * ((n * grad_h.users + k) * grad_h.elements + m)
-            g_real, g_imag = load_complex(grad_h.values, grad_h.block, entry)
-            real, imag = load(rays.gains, (link, n, 0)), load(rays.gains, (link, n, 1))
-            co_real += real * g_real + imag * g_imag
-            co_imag += real * g_imag - imag * g_real
-            if crossed:
-                real, imag = load(rays.gains, (link, n, 2)), load(rays.gains, (link, n, 3))
-                cross_real += real * g_real + imag * g_imag
-                cross_imag += real * g_imag - imag * g_real
-            link += 1
+    """The gradients of `_sum_terms` by the field's two parts and by the advance, for a size of 1."""
+    zero = zero_like(term)
+    grad_along = grad_across = grad_advance = zero
+    listeners = after(rays.listeners, 3 * rays.active[1 + number])
+    for n in range(1 if case.narrowband else rays.subcarriers):
+        cosine, sine = (term[_COSINE], term[_SINE]) if case.narrowband else cos_sin(term[_ADVANCE] * rays.per_metre[n])
+        column = after(grad_h.entries, n * grad_h.subcarrier_stride + m * grad_h.element_stride)
+        # The sums over the antennas of conj(gain) times the gradient, for the two polarizations.
+        co_real = co_imag = cross_real = cross_imag = zero
+        for k in range(listeners[0], listeners[1]):
+            link = 2 * ((n * rays.antennas + k) * rays.paths + listeners[2])
+            real, imag = column[k * grad_h.antenna_stride], column[k * grad_h.antenna_stride + 1]
+            co_real += rays.gains[link] * real + rays.gains[link + 1] * imag
+            co_imag += rays.gains[link] * imag - rays.gains[link + 1] * real
+            if case.crossed:
+                cross_real += rays.cross_gains[link] * real + rays.cross_gains[link + 1] * imag
+                cross_imag += rays.cross_gains[link] * imag - rays.cross_gains[link + 1] * real
         grad_along += co_real * cosine + co_imag * sine
-        if crossed:
+        if case.crossed:
             grad_across += cross_real * cosine + cross_imag * sine
         if case.polarized:
             co_real = field.along * co_real + field.across * cross_real

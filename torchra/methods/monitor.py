@@ -1,6 +1,5 @@
 """Measuring a method's iterates, and passing them to the observer."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchra.clock import now
 from torchra.formulations.formulation import Formulation, design_miss, direction, rate_beamformers
 from torchra.formulations.requirements import MET, largest_miss
 from torchra.methods.tiles import map_rows
@@ -25,7 +25,7 @@ _NEARLY_MET = 0.1
 
 
 class Timestamp(NamedTuple):
-    """When an iterate was reached: its number, the share of the chunk's work that was done, and `perf_counter`."""
+    """When an iterate was reached: its number, the share of the chunk's work that was done, and `clock.now`."""
 
     iteration: int
     fraction: float
@@ -49,28 +49,28 @@ class Monitor:
     differentiable: bool = True
     iteration: int = -1
     interrupted: bool = False
-    began: float = field(default_factory=time.perf_counter)
+    began: float = field(default_factory=now)
     parent: "Monitor | None" = None
     _state: dict[str, Any] = field(default_factory=dict)
     _fraction: float = 0.0
-    _told: float = field(default_factory=time.perf_counter)
+    _told: float = field(default_factory=now)
 
     def should_stop(self) -> bool:
         """Whether the observer has asked to stop. A part reports nothing, so it asks the observer from time to time."""
         root = self
         while root.parent is not None:
             root = root.parent
-        if root is not self and not root.interrupted and time.perf_counter() - root._told > _ASKING_SECONDS:
+        if root is not self and not root.interrupted and now() - root._told > _ASKING_SECONDS:
             root.tell(root._fraction)
         return root.interrupted
 
     def tell(self, fraction: float, at: float | None = None) -> None:
         """Reports the last iterate again, with the `fraction` of this chunk that is done."""
         self._fraction = fraction
-        self._told = time.perf_counter()
+        self._told = now()
         if self.observer is not None and self._state:
             done = (self.drops.start + fraction * len(self.drops)) / self.total_drops
-            seconds = (at or time.perf_counter()) - self.began
+            seconds = (at or now()) - self.began
             head = (self.drops, self.total_drops, self.iteration, done, seconds)
             if self.observer(Progress(*head, **self._state, objective_name=self.objective_name)):
                 self.interrupted = True

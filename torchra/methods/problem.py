@@ -1,7 +1,6 @@
 """One chunk of drops, as a method receives it."""
 
 import math
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchra.accelerator.backend import compiled_rows
+from torchra.clock import now
 from torchra.errors import InputError, require, suggestion
 from torchra.formulations.formulation import Formulation
 from torchra.formulations.requirements import largest_miss
@@ -170,7 +171,7 @@ class Problem:
             batch = first_order(batch) if quick else batch
             return self.formulation.value(batch, batch.channel_of(rows), rows)
 
-        return self._map(value, design)
+        return self._map(value, design, may_trace=quick)
 
     def violation(self, design: Mapping[str, Any], *, requirements: bool = True) -> Tensor:
         """The largest constraint, (D,) or (S, D), such as the cosine by which a user is hidden; 0 if all hold.
@@ -194,27 +195,16 @@ class Problem:
 
         Only the inner variables are moved to meet requirements. Where that is not enough, `violation` stays above 0.
         """
-        exact = self.double()
-        whole = dict(exact.initial)
-        for name, values in exact._read(design, single=True).items():
+        points = {}
+        for name, values in self.double()._read(design, single=True).items():
             if variable := self.variables.get(name):
                 require(len(values) == 1 or name not in self.shared, f"{name} is shared, so it must have one row")
-                point = variable.manifold.projx(values.detach().expand_as(whole[name]))
-                whole[name] = variable.project(exact.batch, point.contiguous())
-        inner = {name: variable for name, variable in self.variables.items() if name not in self.moving}
-        return restored(exact.batch, self.formulation, whole, inner)
+                points[name] = variable.manifold.projx(values.detach())
+        return within_constraints(self, points)
 
     def finish(self, design: Mapping[str, Any]) -> DesignValues:
         """The projected design, with the "beamformers" and "powers" that its inner variables give."""
-
-        def beamformers(batch: Batch, rows: DesignValues) -> Tensor:
-            channel = batch.channel_of(rows)
-            beams = self.formulation.beamformers(batch, channel, rows)
-            return beams if self.moving else self.formulation.refine(batch, channel, beams)
-
-        whole = self.project(design)
-        beams = self.double()._map(beamformers, whole)
-        return {**whole, "beamformers": beams, "powers": stream_powers(beams)}
+        return with_beamformers(self, self.project(design))
 
     def report(self, design: Mapping[str, Any], fraction: float = 0.0, iteration: int | None = None) -> None:
         """Adds one design to the curves. If it has "beamformers", they are rated, and not the inner variables.
@@ -228,7 +218,7 @@ class Problem:
         values = self._read(design, single=True)
         if "beamformers" in design:
             values["beamformers"] = read_beamformers(self.batch, design)
-        report_iterates(self, [Timestamp(number, fraction, time.perf_counter())], candidates.single(values))
+        report_iterates(self, [Timestamp(number, fraction, now())], candidates.single(values))
 
     def to_vector(self, design: Mapping[str, Any]) -> Tensor:
         """The coordinates of all `variables` side by side: (D, n) or (S, D, n)."""
@@ -279,12 +269,38 @@ class Problem:
         require(len(counts - {1}) <= 1, f"the variables hold different numbers of designs: {sorted(counts)}")
         return (max(counts), len(self)) if counts else (len(self),)
 
-    def _map(self, function: Any, design: Mapping[str, Any]) -> Tensor:
+    def _map(self, function: Any, design: Mapping[str, Any], *, may_trace: bool = False) -> Tensor:
+        """`may_trace` is for a real result of the channel and the formulation that needs no gradient."""
         whole = self.initial | self._read(design)
         lead = self._lead(whole)
         designs = {name: x if x.ndim > self.initial[name].ndim else x[None] for name, x in whole.items()}
-        result = map_rows(lambda *rows: {"": function(*rows)}, self.batch, designs, math.prod(lead[:-1]))[""]
+        count = math.prod(lead[:-1])
+        result = compiled_rows(function, self.batch, self.formulation, designs, count) if may_trace else None
+        if result is None:
+            result = map_rows(lambda *rows: {"": function(*rows)}, self.batch, designs, count)[""]
         return result if len(lead) == 2 else result[0]
+
+
+def within_constraints(problem: Problem, points: DesignValues) -> DesignValues:
+    """`Problem.project` for values of some variables that are in float64, and on their manifolds."""
+    exact = problem.double()
+    whole = dict(exact.initial)
+    for name, point in points.items():
+        whole[name] = problem.variables[name].project(exact.batch, point.expand_as(whole[name]).contiguous())
+    inner = {name: variable for name, variable in problem.variables.items() if name not in problem.moving}
+    return restored(exact.batch, problem.formulation, whole, inner)
+
+
+def with_beamformers(problem: Problem, whole: DesignValues) -> DesignValues:
+    """`Problem.finish` for a design that is projected."""
+
+    def beamformers(batch: Batch, rows: DesignValues) -> Tensor:
+        channel = batch.channel_of(rows)
+        beams = problem.formulation.beamformers(batch, channel, rows)
+        return beams if problem.moving else problem.formulation.refine(batch, channel, beams)
+
+    beams = problem.double()._map(beamformers, whole)
+    return {**whole, "beamformers": beams, "powers": stream_powers(beams)}
 
 
 def _for_starts(batch: Batch, formulation: Formulation) -> Batch:

@@ -21,7 +21,7 @@ def values_and_constraints(problem: Problem, design: DesignValues) -> tuple[Tens
         value, constraints = problem.formulation.value_and_constraints(batch, batch.channel_of(rows), rows)
         return torch.cat([value.unsqueeze(-1), constraints], -1)
 
-    both = problem._map(side_by_side, design).double()
+    both = problem._map(side_by_side, design, may_trace=True).double()
     return both[..., 0], both[..., 1:]
 
 

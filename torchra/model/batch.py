@@ -1,6 +1,6 @@
 """Drops as working tensors on a device."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -197,8 +197,7 @@ class Batch:
             raise InputError(f"take needs drop numbers from 0 to {len(self) - 1}: {error}") from None
         sites = self.array.site_count
         site_rows = (sites * rows.unsqueeze(-1) + torch.arange(sites, device=rows.device)).flatten()
-        batch = replace(self, rays=self.rays.take(site_rows))
-        return map_tensors(lambda values: values[rows], batch, _PER_DROP)
+        return map_drops(lambda values: values[rows], replace(self, rays=self.rays.take(site_rows)))
 
     def to(self, device: torch.device | torch.dtype | str | None = None, dtype: torch.dtype | None = None) -> "Batch":
         """The same drops on another device or in another precision; as with a tensor, a dtype may come first."""
@@ -219,6 +218,11 @@ class Batch:
         if not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()):
             pattern = with_checked_gradient(pattern, self.weights.device, self.weights.dtype)
         return replace(self, array=replace(self.array, pattern=pattern))
+
+
+def map_drops(function: Callable[[Tensor], Tensor], batch: Batch) -> Batch:
+    """`batch` with `function` applied to each tensor that has one row per drop. The rays are not among them."""
+    return map_tensors(function, batch, _PER_DROP)
 
 
 def first_order(batch: Batch) -> Batch:

@@ -13,11 +13,15 @@ Record = TypeVar("Record", bound=Any)
 
 def map_tensors(function: Callable[[Tensor], Tensor], record: Record, fields: Iterable[str]) -> Record:
     """`record` with `function` applied to every tensor in these `fields`, which may also hold dicts or None."""
-    values = {name: getattr(record, name) for name in fields}
-    # torch's tree map takes longer than most of these functions, so it gets only the containers.
-    tensors = {name: function(value) for name, value in values.items() if isinstance(value, Tensor)}
-    trees = {name: value for name, value in values.items() if name not in tensors and value}
-    return replace(record, **tensors, **(tree_map_only(Tensor, function, trees) if trees else {}))
+    changes = {}
+    for name in fields:
+        value = getattr(record, name)
+        # torch's tree map takes longer than most of these functions, so it gets only the containers.
+        if isinstance(value, Tensor):
+            changes[name] = function(value)
+        elif value:
+            changes[name] = tree_map_only(Tensor, function, value)
+    return replace(record, **changes)
 
 
 def converted(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

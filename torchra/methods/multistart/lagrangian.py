@@ -25,18 +25,18 @@ class Lagrangian:
     multipliers: Tensor
     stiffness: float
 
-    def terms(self, constraints: Tensor, starts: slice, drops: slice) -> Tensor:
-        """(rows,): the sum of (max(0, m + stiffness g)^2 - m^2) / (2 stiffness) over `constraints` g (rows, C)."""
-        multipliers = self.multipliers[starts, drops].flatten(0, 1).to(constraints)
-        pressed = (multipliers + self.stiffness * constraints).relu()
-        return (pressed.square() - multipliers.square()).sum(-1) / (2 * self.stiffness)
-
     def next_round(self, problem: Problem, candidates: DesignValues, survivors: Tensor) -> "Lagrangian":
         """For the `candidates` that this round has made of the starts `survivors`."""
         multipliers = take({"": self.multipliers}, survivors)[""]
         constraints = values_and_constraints(problem, candidates)[1].nan_to_num(0.0, 0.0, 0.0)
         multipliers = (multipliers + self.stiffness * constraints).relu()
         return Lagrangian(multipliers, min(self.stiffness * _GROWTH, _MOST_STIFFNESS))
+
+
+def lagrangian_terms(constraints: Tensor, multipliers: Tensor, stiffness: Tensor) -> Tensor:
+    """(rows,): the sum of (max(0, m + stiffness g)^2 - m^2) / (2 stiffness) over `constraints` g (rows, C)."""
+    pressed = (multipliers + stiffness * constraints).relu()
+    return ((pressed.square() - multipliers.square()) / (2 * stiffness)).sum(-1)
 
 
 def first_lagrangian(problem: Problem, starts: int) -> Lagrangian | None:

@@ -1,15 +1,15 @@
 """L-BFGS as the local optimizer of a round: the torch optimizer, or its compiled kernel."""
 
 import math
-import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchra.accelerator.backend import compiled_lbfgs
+from torchra.clock import now
+from torchra.methods.multistart.candidates import take
 from torchra.methods.multistart.rounds import PASSES_PER_POINT, LocalOptimizer, Stage
 from torchra.model.geometry.variable import DesignValues
 from torchra.optim.lbfgs import RiemannianLBFGS, inherit_rows
@@ -18,10 +18,10 @@ from torchra.optim.product import RowProduct
 if TYPE_CHECKING:
     from torchra.accelerator.compiled_lbfgs import CompiledLBFGS
 
-_PASSES_PER_REPORT, _COMPILED_PASSES_PER_REPORT = 12, 48
+_PASSES_PER_REPORT, _COMPILED_PASSES_PER_REPORT = 18, 48
 # In bit/s/Hz at effort 1. A fixed geometry is the benchmark of others, and its passes are cheap.
 _TOLERANCE_IF_MOVING, _TOLERANCE_IF_FIXED = 1e-4, 1e-6
-_HISTORY, _SHARED_HISTORY = 5, 8
+_HISTORY = 8
 _MAX_STEP = 2.0
 
 
@@ -30,8 +30,7 @@ def lbfgs_round(stage: Stage) -> LocalOptimizer:
     # Each parameter's first guess of the inverse Hessian. What all drops share feels the curvature of all.
     rates = [v.step_scale**2 / (len(problem) if name in problem.shared else 1) for name, v in problem.variables.items()]
     tolerance = (_TOLERANCE_IF_MOVING if problem.moving else _TOLERANCE_IF_FIXED) / max(1, problem.effort) ** 2
-    history = _SHARED_HISTORY if problem.shared else _HISTORY
-    settings = {"history_size": history, "max_step": _MAX_STEP, "tolerance": tolerance}
+    settings = {"history_size": _HISTORY, "max_step": _MAX_STEP, "tolerance": tolerance}
     kernel = compiled_lbfgs(stage.loss, rates, **settings)
     return _TorchRound(stage, rates, settings) if kernel is None else _CompiledRound(stage, kernel)
 
@@ -61,9 +60,7 @@ class _TorchRound(_LBFGSRound):
         groups = [{"params": [parameter], "lr": rate} for parameter, rate in zip(parameters, rates, strict=True)]
         self._optimizer = RiemannianLBFGS(groups, **settings)
         self._passes: list[tuple[float, RowProduct, Tensor, Tensor]] = []
-        self._optimizer._after_pass = lambda space, point, losses: self._passes.append(
-            (time.perf_counter(), space, point, losses)
-        )
+        self._optimizer._after_pass = lambda space, point, losses: self._passes.append((now(), space, point, losses))
         if stage.warm_state is not None:
             previous, rows = stage.warm_state
             assert isinstance(previous, _TorchRound)
@@ -94,8 +91,7 @@ class _CompiledRound(_LBFGSRound):
     def __init__(self, stage: Stage, optimizer: "CompiledLBFGS") -> None:
         super().__init__(stage)
         self._optimizer = optimizer
-        self._shape = (stage.loss.starts, len(stage.problem))
-        self._passes: list[tuple[float, np.ndarray]] = []
+        self._passes: list[tuple[float, DesignValues]] = []
         if stage.warm_state is not None:
             previous, rows = stage.warm_state
             assert isinstance(previous, _CompiledRound)
@@ -103,26 +99,22 @@ class _CompiledRound(_LBFGSRound):
 
     def advance(self) -> int:
         optimizer = self._optimizer
+        planned = self._next_passes(_COMPILED_PASSES_PER_REPORT)
         count = 0
         self._passes.clear()
-        for _ in range(self._next_passes(_COMPILED_PASSES_PER_REPORT)):
-            optimizer.step()
-            count += 1
+        while count < planned and not (count and optimizer.is_finished):
+            count += optimizer.run((planned - count - 1) % PASSES_PER_POINT + 1 if self._observed else planned)
             if self._observed:
-                losses = np.fmin(optimizer.loss, np.inf).reshape(self._shape[0], -1)
-                best = losses.argmin(0) * losses.shape[1] + np.arange(losses.shape[1])
-                self._passes.append((time.perf_counter(), optimizer.points(best)))
-            if optimizer.converged.all():
-                break
-        optimizer.finish()
-        self.loss = torch.from_numpy(optimizer.loss.reshape(self._shape))
-        self.converged = torch.from_numpy(optimizer.converged.reshape(self._shape))
+                best = optimizer.loss.nan_to_num(torch.inf).argmin(0, keepdim=True)
+                self._passes.append((now(), take(self._batched_loss.parameters, best)))
+        # If the rows stopped early, the last two points are less than that apart.
+        del self._passes[: -math.ceil(count / PASSES_PER_POINT)]
+        self.loss, self.converged = optimizer.loss, optimizer.converged
         self._left -= count
         return count
 
     def recent(self) -> tuple[list[float], DesignValues] | None:
         if not self._passes:
             return None
-        times, points = zip(*self._passes[::-PASSES_PER_POINT][::-1], strict=True)
-        parts = self._optimizer.split(torch.from_numpy(np.concatenate(points)))
-        return list(times), self._iterates(parts, len(times))
+        times, points = zip(*self._passes, strict=True)
+        return list(times), {name: torch.cat([point[name] for point in points]) for name in points[0]}

@@ -1,12 +1,13 @@
 """Many starts, improved together and cut down in rounds. The optimizer that improves them is an argument."""
 
-import time
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torchra.clock import now
 from torchra.methods.fits import Fit
 from torchra.methods.monitor import Timestamp
 from torchra.methods.multistart.candidates import count, first, single, take
@@ -96,13 +97,15 @@ def _run_rounds(
     lagrangian = first_lagrangian(problem, count(candidates))
     work = sum(passes * (starts + _PASS_OVERHEAD) for starts, passes in rounds)
     done = span[0]
+    is_observed = problem.monitor.observer is not None
     reports = _Reports(problem)
+    screening_batches = _screening_batches(problem)
     if problem.monitor.iteration < 0:
         first_start = {name: candidates[name][:1] for name in problem.variables}
-        reports.add([Timestamp(0, 0.0, time.perf_counter())], first_start)
+        reports.add([Timestamp(0, 0.0, now())], first_start)
     for number, (starts, passes) in enumerate(rounds):
         last = number == len(rounds) - 1
-        batch = first_order(problem.batch if last else _screening_batch(problem, number))
+        batch = first_order(problem.batch if last else next(screening_batches))
         penalty = stiffness * (1 if last else _SCREENING_STIFFNESS)
         formulation = problem.formulation.smoothed(len(rounds) - 1 - number)
         loss = BatchedLoss(problem, batch, formulation, candidates, scale, penalty, lagrangian)
@@ -114,8 +117,7 @@ def _run_rounds(
             before = problem.monitor.iteration
             step = (span[1] - span[0]) * passes * (starts + _PASS_OVERHEAD) / optimizer.iterations / work
             ranking = optimizer.loss.nan_to_num(torch.inf).argsort(dim=0, stable=True)
-            best = take(loss.parameters, ranking[:1])
-            times, iterates = optimizer.recent() or ([time.perf_counter()], best)
+            times, iterates = optimizer.recent() or ([now()], take(loss.parameters, ranking[:1]) if is_observed else {})
             numbers = range(advanced, 0, -PASSES_PER_POINT)[: len(times)][::-1]
             timestamps = [Timestamp(before + n, done + n * step, at) for n, at in zip(numbers, times, strict=True)]
             reports.add(timestamps, as_design(problem.variables, iterates))
@@ -133,7 +135,7 @@ def _run_rounds(
             candidates = _made_feasible(problem, candidates)
     reports.send()
     converged = optimizer.converged.gather(0, ranking[:1])[0] & last
-    return Fit(as_design(problem.variables, first(best)), converged), loss
+    return Fit(as_design(problem.variables, first(take(loss.parameters, ranking[:1]))), converged), loss
 
 
 def _made_feasible(problem: Problem, candidates: DesignValues) -> DesignValues:
@@ -150,7 +152,7 @@ class _Reports:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._sent = time.perf_counter()
+        self._sent = now()
         self._timestamps: list[Timestamp] = []
         self._iterates: list[DesignValues] = []
 
@@ -159,7 +161,7 @@ class _Reports:
         if self._problem.monitor.observer is not None:
             self._timestamps += timestamps
             self._iterates.append({name: values.double() for name, values in iterates.items()})
-            if time.perf_counter() - self._sent > _REPORT_SECONDS:
+            if now() - self._sent > _REPORT_SECONDS:
                 self.send()
 
     def send(self) -> None:
@@ -167,14 +169,22 @@ class _Reports:
             joined = {name: torch.cat([part[name] for part in self._iterates]) for name in self._iterates[0]}
             report_iterates(self._problem, self._timestamps, joined)
         self._timestamps, self._iterates = [], []
-        self._sent = time.perf_counter()
+        self._sent = now()
 
 
-def _screening_batch(problem: Problem, number: int) -> Batch:
+def for_ranking(problem: Problem) -> Problem:
+    """The problem in float32 if its parts allow that, for rounds whose results are only starts for others."""
+    return problem.to(torch.float32) if _allows_float32(problem) else problem
+
+
+def _allows_float32(problem: Problem) -> bool:
+    return channel_model(problem.batch).allows_float32 and problem.formulation.allows_float32
+
+
+def _screening_batches(problem: Problem) -> Iterator[Batch]:
     """Rounds before the last only rank starts. They run in float32, with a smoother pattern that traps fewer."""
-    single = channel_model(problem.batch).allows_float32 and problem.formulation.allows_float32
-    batch = problem.batch.to(torch.float32) if single else problem.batch
+    batch = problem.batch.to(torch.float32) if _allows_float32(problem) else problem.batch
     pattern = batch.array.pattern
-    if not (problem.moving and hasattr(pattern, "smoothed")):
-        return batch
-    return batch.with_pattern(checked_pattern(pattern.smoothed(number)))
+    for number in itertools.count():
+        smoothed = pattern.smoothed(number) if problem.moving and hasattr(pattern, "smoothed") else pattern
+        yield batch if smoothed is pattern else batch.with_pattern(checked_pattern(smoothed))

@@ -1,6 +1,7 @@
 """The antennas that every receiver has."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -32,7 +33,7 @@ class Terminal:
         """Whether it is the paper's: one antenna at the receiver's position."""
         return self.antennas == 1 and self.movable_wavelengths is None
 
-    @property
+    @cached_property
     def layout(self) -> Tensor:
         """The unmoved offsets (antennas, 3) in wavelengths."""
         steps = torch.arange(self.antennas, dtype=torch.float64, device="cpu") - (self.antennas - 1) / 2

@@ -13,16 +13,15 @@ from torchra.model.arguments import as_channel, as_link, as_noise
 
 def squared_magnitude(values: Tensor) -> Tensor:
     real, imag = torch.view_as_real(values.resolve_conj()).unbind(-1)
-    return real * real + imag * imag
+    return (real * real).addcmul(imag, imag)
 
 
 def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:
     """Each user's signal power, and its interference plus a noise of 1, from amplitudes (..., user, stream)."""
     power = squared_magnitude(received)
-    signal = power.diagonal(dim1=-2, dim2=-1).clone()
+    is_own = torch.eye(*power.shape[-2:], dtype=torch.bool, device=power.device)
     # Subtracting the signal from the total instead would lose the interference at high SNR.
-    power.diagonal(dim1=-2, dim2=-1).zero_()
-    return signal, power.sum(-1) + 1
+    return power.diagonal(dim1=-2, dim2=-1), power.masked_fill(is_own, 0).sum(-1) + 1
 
 
 def rates(channel: Tensor, beamformers: Tensor, noise: float | Tensor, *, analytic: bool = False) -> Tensor:

@@ -41,9 +41,11 @@ def mean_slope(objective: Objective, weights: Tensor) -> Tensor:
     Divided by it, any objective has the slope of the plain sum, whatever its unit and that of the weights. So
     tolerances and the visibility penalty mean the same for all.
     """
-    with torch.enable_grad():
-        rates = torch.ones_like(weights, requires_grad=True)
-        (slope,) = torch.autograd.grad(objective(rates, weights).sum(), rates)
+    slope = weights
+    if objective is not weighted_sum_rate:
+        with torch.enable_grad():
+            rates = torch.ones_like(weights, requires_grad=True)
+            (slope,) = torch.autograd.grad(objective(rates, weights).sum(), rates)
     mean = slope.sum(-1) / (weights > 0).sum(-1)
     return torch.where(mean > 0, mean, 1.0)
 

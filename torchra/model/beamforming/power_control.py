@@ -21,22 +21,22 @@ def least_powers(channel: Tensor, served: Tensor, rate: float, steps: int, toler
     """The powers (D, K), as shares of the limit, at which each of the `served` users (D, K) has `rate` in bit/s/Hz.
 
     Newton's method solves log SINR_k = log(2^rate - 1) for the logarithms of the powers. Only its last step is
-    differentiated, which gives the gradient of the solution by the implicit function theorem.
+    differentiated, which gives the gradient of the solution by the implicit function theorem. With a `tolerance` of
+    0 it makes all `steps`, and never waits for the device.
     """
     wanted = math.log(math.expm1(rate * math.log(2)))
     gram = channel @ channel.mH
     served = served & (gram.diagonal(dim1=-2, dim2=-1).real > 0)
-    with torch.no_grad():
-        gains = gram.diagonal(dim1=-2, dim2=-1).real.clamp_min(_TINY)
-        most = (_MOST_SNR / gains).clamp_max(_MOST_POWER).log()
-        # With no interference these would be enough.
-        logarithms = (wanted - gains.log()).minimum(most)
-        for _ in range(steps):
-            moved = _newton_step(gram, served, wanted, logarithms, most)
-            change = (moved - logarithms).abs().amax()
-            logarithms = moved
-            if change <= tolerance:
-                break
+    constant = gram.detach()
+    gains = constant.diagonal(dim1=-2, dim2=-1).real.clamp_min(_TINY)
+    most = (_MOST_SNR / gains).clamp_max(_MOST_POWER).log()
+    # With no interference these would be enough.
+    logarithms = (wanted - gains.log()).minimum(most)
+    for _ in range(steps):
+        before = logarithms
+        logarithms = _newton_step(constant, served, wanted, logarithms, most)
+        if tolerance and (logarithms - before).abs().amax() <= tolerance:
+            break
     return _newton_step(gram, served, wanted, logarithms, most).exp() * served
 
 

@@ -28,7 +28,7 @@ class Channel:
         allows_float32: Whether `search` may rank its starts in float32, whatever precision was asked for.
     """
 
-    allows_float32 = False
+    allows_float32: Any = False
 
     def __call__(self, batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
         """H of `batch.channel_shape`, complex, as an amplitude gain. `geometry` has every variable's value (D, ...)."""

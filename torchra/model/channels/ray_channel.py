@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchra.constants import constant_like
 from torchra.errors import require
 from torchra.manifolds.vectors import reverse_axes
 from torchra.model.antennas.array import PlanarArray
@@ -27,7 +28,7 @@ from torchra.model.beamforming.downlink import refuse_second_derivative
 from torchra.model.channels.channel import Channel, served_power
 from torchra.model.channels.propagation import rays_to_points
 from torchra.model.channels.rays import Rays
-from torchra.user_code import object_name
+from torchra.user_code import IfBuiltIn, object_name
 
 if TYPE_CHECKING:
     from torchra.model.batch import Batch
@@ -45,9 +46,7 @@ class RayChannel(Channel):
     A user's subclass may give any channel, so it gets the defaults of `Channel` and not what is known of the rays.
     """
 
-    @property
-    def allows_float32(self) -> bool:  # type: ignore[override]
-        return is_built_in_channel(self)
+    allows_float32 = IfBuiltIn()
 
     def __call__(self, batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
         return ray_channel(batch, geometry)
@@ -55,7 +54,7 @@ class RayChannel(Channel):
     def path_power(self, batch: "Batch") -> Tensor:
         if not is_built_in_channel(self):
             return super().path_power(batch)
-        return served_power(batch, batch.rays.powers().sum(-1).unflatten(0, (len(batch), -1)))
+        return served_power(batch, batch.rays.powers.sum(-1).unflatten(0, (len(batch), -1)))
 
     def is_line_of_sight(self, batch: "Batch") -> bool:
         return is_built_in_channel(self) and batch.rays.curvature is not None
@@ -88,7 +87,7 @@ def ray_channel(batch: "Batch", geometry: Mapping[str, Tensor]) -> Tensor:
 
 
 def _to_moved_terminals(batch: "Batch", positions: Tensor) -> Rays:
-    unmoved = batch.terminal.layout.to(positions) * batch.array.wavelength
+    unmoved = constant_like(batch.terminal.layout, positions) * batch.array.wavelength
     offsets = (positions - unmoved) * batch.has_role("user")[..., None, None]
     return batch.rays.shifted(offsets.flatten(1, 2).repeat_interleave(batch.array.site_count, 0))
 
@@ -191,14 +190,15 @@ def _wave(pose: Tensor, rays: Rays, positions: Tensor) -> _Wave:
         advance = (_batch_last(positions) * direction.unsqueeze(1)).sum(0)
     if rays.curvature is None:
         return _Wave(direction, None, advance)
-    half_t = advance - rays.curvature * _batch_last(positions).square().sum(0) / 2  # -t / 2
-    ratio = (1 - 2 * rays.curvature * half_t).sqrt()  # r / l
-    return _Wave(direction, 1 / ratio, 2 * half_t / (1 + ratio))
+    half_t = advance.addcmul(rays.curvature, _batch_last(positions).square().sum(0), value=-0.5)  # -t / 2
+    ratio = torch.rsub(rays.curvature * half_t, 1, alpha=2).sqrt()  # r / l
+    return _Wave(direction, ratio.reciprocal(), half_t / torch.rsub(ratio, 0.5, alpha=-0.5))
 
 
 def _batch_last(positions: Tensor) -> Tensor:
     """(3, M, 1, D or 1) from `positions` (D, M, 3) or (M, 3)."""
-    return reverse_axes(positions.reshape(-1, *positions.shape[-2:])).contiguous().unsqueeze(2)
+    reversed_axes = reverse_axes(positions.reshape(-1, *positions.shape[-2:]))
+    return (reversed_axes.contiguous() if positions.ndim == 3 else reversed_axes).unsqueeze(2)
 
 
 def _spread(term: Tensor, wave: _Wave) -> Tensor:
@@ -234,13 +234,15 @@ class _AnalyticChannel(torch.autograd.Function):
         assert isinstance(pattern, CosinePattern)
         wave = _wave(pose, rays, positions)
         steer = reverse_axes(boresights).clone(memory_format=torch.contiguous_format).unsqueeze(2)
-        cosine = steer[0] * wave.direction[0] + steer[1] * wave.direction[1] + steer[2] * wave.direction[2]
+        cosine = (
+            (steer[0] * wave.direction[0]).addcmul_(steer[1], wave.direction[1]).addcmul_(steer[2], wave.direction[2])
+        )
         if rays.curvature is not None and wave.spreading is not None:
             offset = (steer * _batch_last(positions)).sum(0)
-            cosine = (cosine - offset * rays.curvature) * wave.spreading
+            cosine.addcmul_(offset, rays.curvature, value=-1).mul_(wave.spreading)
         amplitude = pattern.amplitude(cosine)
-        phase = wave.advance * array.wavenumber
-        real, imag = phase.cos(), phase.sin()
+        phase = wave.advance.mul_(array.wavenumber)
+        real, imag = phase.cos(), phase.sin_()
         spread = _spread(amplitude, wave)
         ctx.terms = (rays, array, positions, wave, steer, cosine, amplitude, real, imag)
         return _sum_rays(rays, rays.gain, torch.complex(spread * real, spread * imag)[None])
@@ -251,17 +253,17 @@ class _AnalyticChannel(torch.autograd.Function):
         rays, array, positions, wave, steer, cosine, amplitude, real, imag = ctx.terms
         grad_term = _term_gradients(rays, grad_channel)
         grad_real, grad_imag = reverse_axes(torch.view_as_real(grad_term)).contiguous()
-        grad_amplitude = _spread(grad_real * real + grad_imag * imag, wave)
-        grad_cosine = array.pattern.slope(cosine, amplitude) * grad_amplitude
+        grad_amplitude = _spread((grad_real * real).addcmul_(grad_imag, imag), wave)
+        grad_cosine = array.pattern.slope(cosine, amplitude).mul_(grad_amplitude)
         grad_projection = _spread(grad_cosine, wave)
         grad_pose = grad_boresights = grad_positions = None
         places = _batch_last(positions)
         needs_pose, needs_boresights, _, _, needs_positions = ctx.needs_input_grad
         if needs_pose or needs_positions:
-            grad_advance = array.wavenumber * amplitude * (grad_imag * real - grad_real * imag)
+            grad_advance = (grad_imag * real).addcmul_(grad_real, imag, value=-1).mul_(amplitude).mul_(array.wavenumber)
             if rays.curvature is not None:
-                grad_log_spreading = grad_amplitude * amplitude + grad_cosine * cosine
-                grad_advance = (grad_advance + grad_log_spreading * rays.curvature) * wave.spreading.square()
+                grad_log_spreading = (grad_amplitude * amplitude).addcmul_(grad_cosine, cosine)
+                grad_advance.addcmul_(grad_log_spreading, rays.curvature).mul_(wave.spreading).mul_(wave.spreading)
         if needs_positions:
             # The advance is p . d - kappa |p|^2 / 2, and the projection f . (d - kappa p).
             grad_places = (grad_advance * wave.direction.unsqueeze(1)).sum(2)
@@ -269,11 +271,11 @@ class _AnalyticChannel(torch.autograd.Function):
                 grad_places = grad_places - ((grad_advance * places + grad_projection * steer) * rays.curvature).sum(2)
             grad_positions = reverse_axes(grad_places).sum_to_size(positions.shape)
         if needs_pose:
-            grad_direction = (grad_projection * steer + grad_advance * places).sum(1)
+            grad_direction = (grad_projection * steer).addcmul_(grad_advance, places).sum(1)
             grad_pose = reverse_axes((grad_direction.unsqueeze(1) * rays.direction).sum(2))
         if needs_boresights:
             grad_steer = (grad_projection * wave.direction.unsqueeze(1)).sum(2)
             if rays.curvature is not None:
-                grad_steer = grad_steer - places[:, :, 0] * (grad_projection * rays.curvature).sum(1)
+                grad_steer.addcmul_(places[:, :, 0], (grad_projection * rays.curvature).sum(1), value=-1)
             grad_boresights = reverse_axes(grad_steer)
         return grad_pose, grad_boresights, None, None, grad_positions

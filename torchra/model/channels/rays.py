@@ -1,7 +1,7 @@
 """The rays from a site to its receivers, as the channel's arithmetic takes them."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -9,6 +9,8 @@ from torch import Tensor
 from torchra.manifolds.vectors import reverse_axes
 from torchra.model.beamforming.downlink import squared_magnitude
 from torchra.model.trees import converted, map_tensors
+
+_TENSORS = ("direction", "curvature", "wavenumbers", "gain", "gain_h", "arrival", "arrival_curvature")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,7 @@ class Rays:
         """How many of the A rays belong to one group only."""
         return self.direction.shape[1] - self.shared
 
+    @cached_property
     def powers(self) -> Tensor:
         """The power gain (D, R, L) of each ray that an antenna hears, at the carrier and in both polarizations."""
         power = squared_magnitude(self.gain[:, 0])
@@ -61,6 +64,7 @@ class Rays:
             power = power * (self.wavenumbers[0] / self.wavenumbers.mean()) ** 2
         return power.flatten(1, 2)
 
+    @cached_property
     def directions(self) -> Tensor:
         """The global direction (D, R, L, 3) of each ray that an antenna hears."""
         groups, rows = self.gain.shape[2:4]
@@ -73,7 +77,7 @@ class Rays:
         return map_tensors(lambda values: values.index_select(-1, index), rays, ("direction", "curvature"))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Rays":
-        return map_tensors(partial(converted, device=device, dtype=dtype), self, vars(self))
+        return map_tensors(partial(converted, device=device, dtype=dtype), self, _TENSORS)
 
     def repeated(self, antennas: int) -> "Rays":
         """With that many antennas in the place of each one."""

@@ -16,8 +16,8 @@ def _first_antennas(batch: "Batch", values: Tensor) -> Tensor:
 
 def strongest_directions(batch: "Batch") -> Tensor:
     """The global direction (D, S, K, 3) of the strongest path."""
-    strongest = _first_antennas(batch, batch.rays.powers()).argmax(-1)
-    return _first_antennas(batch, batch.rays.directions()).take_along_dim(strongest[..., None, None], -2).squeeze(-2)
+    strongest = _first_antennas(batch, batch.rays.powers).argmax(-1)
+    return _first_antennas(batch, batch.rays.directions).take_along_dim(strongest[..., None, None], -2).squeeze(-2)
 
 
 def aiming_paths(batch: "Batch") -> tuple[Tensor, Tensor]:
@@ -25,11 +25,11 @@ def aiming_paths(batch: "Batch") -> tuple[Tensor, Tensor]:
 
     Of point sources, only the lines of sight are.
     """
-    directions = _first_antennas(batch, batch.rays.directions())
+    directions = _first_antennas(batch, batch.rays.directions)
     if batch.rays.curvature is not None:
         in_sight = directions[..., :1, :] * batch.present[:, None, :, None, None]
         return in_sight, torch.ones_like(in_sight[..., 0])
-    power = _first_antennas(batch, batch.rays.powers())
+    power = _first_antennas(batch, batch.rays.powers)
     return directions, (power / power.sum(-1, keepdim=True)).nan_to_num(0.0)
 
 
@@ -41,7 +41,9 @@ def mean_paths(batch: "Batch") -> Tensor:
 
 def site_shares(batch: "Batch") -> Tensor:
     """(D, S, K): how much a receiver matters to a site. It is 1 for the best site that may serve it."""
-    power = _first_antennas(batch, batch.rays.powers()).sum(-1) * batch.serves
+    if batch.array.site_count == 1:
+        return batch.serves.to(batch.weights)
+    power = _first_antennas(batch, batch.rays.powers).sum(-1) * batch.serves
     return (power / power.amax(1, keepdim=True)).nan_to_num(1.0) * batch.serves
 
 

@@ -15,6 +15,7 @@ from torchra.manifolds import Box
 from torchra.model.arguments import as_tensor
 from torchra.model.geometry.projection import FEASIBLE, meet_constraints
 from torchra.model.randomness import to_gaussian
+from torchra.user_code import IfBuiltIn
 
 if TYPE_CHECKING:
     from torchra.model.batch import Batch
@@ -77,6 +78,7 @@ class Variable:
     manifold: geoopt.Manifold = field(default_factory=geoopt.Euclidean)
     step_scale: float = USUAL_STEP
     constrained_if_held: ClassVar[bool] = True
+    _trace_is_tested: ClassVar[Any] = IfBuiltIn()
 
     def __post_init__(self) -> None:
         require(
@@ -189,6 +191,7 @@ class OfSites(Variable):
 class _Constrained(Variable):
     base: Variable
     further: Callable[["Batch", Tensor], Tensor]
+    _trace_is_tested = IfBuiltIn("base", "further")
 
     @property
     def constrained_if_held(self) -> bool:  # type: ignore[override]
