@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchra.methods.fits import Fit, better_projected
 from torchra.methods.multistart.candidates import single, take
-from torchra.methods.multistart.rounds import Round, improve_each, run_rounds
+from torchra.methods.multistart.rounds import Round, for_ranking, improve_each, run_rounds
 from torchra.methods.multistart.starts import Strategy, final_rounds
 from torchra.methods.problem import Problem, scaled
 from torchra.methods.ranking import penalized_values
@@ -58,8 +58,9 @@ def _search_group(
         nowhere = sites.new_full((), -1)
         return {name: x.where(torch.isin(owners.get(name, nowhere), sites), base[name]) for name, x in other.items()}
 
+    rough = for_ranking(problem)
     fresh = problem.sample(scaled(_STARTS, problem.effort), stream=stream)
-    starts = improve_each(problem, mixed(design, fresh, members), _PASSES, strategy.make_optimizer)
+    starts = improve_each(rough, mixed(design, fresh, members), _PASSES, strategy.make_optimizer)
     value = penalized_values(problem, design)
     # A site's new values may gain only after its neighbours have adapted, so the bold design takes them in any case.
     careful = bold = design
@@ -73,7 +74,7 @@ def _search_group(
     finalists = {
         name: torch.stack([x[name].to(starts[name]) for x in (design, careful, bold, whole)]) for name in design
     }
-    return run_rounds(problem, finalists, [Round(4, _PASSES)], strategy.make_optimizer).design
+    return run_rounds(rough, finalists, [Round(4, _PASSES)], strategy.make_optimizer).design
 
 
 def _chosen(problem: Problem, starts: DesignValues, winners: Tensor) -> DesignValues:

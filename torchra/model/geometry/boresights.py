@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from torchra.model.batch import Batch
 
 # One boresight changes the rates less than the pose does, so it takes longer steps.
-_STEP_SCALE = 0.78
+_STEP_SCALE = 1.1
 # A user 45 degrees off a panel's normal counts about half, and one in its plane 6%.
 _FACING_EXPONENT = 4
 
@@ -96,6 +96,15 @@ class Boresights(OfSites):
         return self.manifold.projx(boresights_for(batch.array.pattern, aims))
 
 
+class HalfUnsteered(Boresights):
+    """For starts that differ enough by their poses: every second one is unsteered, and the others are uniform."""
+
+    def sample(self, starts: Starts) -> Tensor:
+        values = self.unmoved(starts.batch).repeat(starts.count, 1, 1, 1)
+        values[1::2] = self.random(replace(starts, served=starts.served[1::2]))
+        return values
+
+
 def _facing_weights(poses: Tensor, directions: Tensor) -> Tensor:
     """How well each panel (..., panels, 3, 3) faces `directions` (..., K, 3): (..., panels, K), from 0 to 1."""
     return ((1 + poses[..., 2] @ directions.mT) / 2) ** _FACING_EXPONENT
@@ -108,8 +117,11 @@ def _draw_paths(batch: "Batch", users: Tensor, uniform: Tensor) -> Tensor:
     # From here on, each user counts once for each site.
     sites = torch.arange(users.shape[-1], device=users.device) * batch.array.site_count // users.shape[-1]
     users = users + sites * batch.weights.shape[1]
+    rows = torch.arange(drops, device=users.device).unsqueeze(-1)
+    if paths == 1:
+        return directions.reshape(-1, 3).index_select(0, (rows * count + users).flatten()).view(*users.shape, 3)
     # One sorted list per drop, in which the paths of user k fill the stretch from k to k + 1.
     stretches = shares.cumsum(-1).clamp_max(1) + torch.arange(count, device=users.device).unsqueeze(-1)
     chosen = torch.searchsorted(stretches.flatten(1), (users + uniform).transpose(0, 1).flatten(1).contiguous())
     path = (chosen.unflatten(1, (len(users), -1)).transpose(0, 1) - users * paths).clamp(0, paths - 1)
-    return directions[torch.arange(drops, device=users.device).unsqueeze(-1), users, path]
+    return directions[rows, users, path]
