@@ -117,6 +117,7 @@ class Plan:
     ) -> Problem:
         """The problem of `chunk` in float64. `start` (D or 1, ...) replaces unmoved values of the geometry."""
         batch = for_backend(chunk.batch(self.device), self.backend)
+        batch = replace(batch, _path_power=batch.path_power())
         batch = replace(batch, weights=batch.counted_weights())
         initial = {}
         free = {name: v for name, v in batch.variables.items() if name in self.moved and v.can_move}

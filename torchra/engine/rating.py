@@ -11,7 +11,7 @@ from torch import Tensor
 from torchra.errors import InputError, require
 from torchra.methods.beamformer_fit import fit_beamformers, rate
 from torchra.methods.method import Method
-from torchra.methods.problem import Problem, read_beamformers
+from torchra.methods.problem import Problem, read_beamformers, within_constraints
 from torchra.methods.restoration import restored_beamformers
 from torchra.model.arguments import as_tensor
 from torchra.model.batch import Batch, allowed_part, within_limits
@@ -74,7 +74,8 @@ def rate_design(problem: Problem, design: DesignValues) -> DesignValues:
     achieved = rate(problem, final)
     finite = achieved["objective"].isfinite() & achieved["rates"].isfinite().all(-1)
     _refuse(batch, ~finite, "its rates or its objective are not finite; check any custom pattern, channel or objective")
-    problem.report({**final, "powers": stream_powers(final["beamformers"])}, 1)
+    if problem.monitor.observer is not None:
+        problem.report({**final, "powers": stream_powers(final["beamformers"])}, 1)
     is_hidden = hidden_from_sites(batch.array, final["pose"], batch.user_positions, batch.serves)
     inner = {INNER_PREFIX + name: final.pop(name) for name in problem.initial if name not in batch.variables}
     return {
@@ -92,9 +93,10 @@ def rate_design(problem: Problem, design: DesignValues) -> DesignValues:
 def _feasible_design(problem: Problem, result: Any) -> DesignValues:
     batch = problem.batch
     values = problem._read(result, single=True)
+    points = {}
     for name, value in values.items():
-        value = values[name] = value.detach()
-        _refuse(batch, ~_distance(value, value).isfinite(), f"{name} holds NaN or infinity")
+        value = value.detach()
+        _refuse(batch, ~value.isfinite().reshape(len(value), -1).all(-1), f"{name} holds NaN or infinity")
         variable = problem.variables.get(name)
         if variable is None:
             has_moved = _distance(value, problem.initial[name]) > _ROUNDING
@@ -104,14 +106,15 @@ def _feasible_design(problem: Problem, result: Any) -> DesignValues:
             _refuse(
                 batch, _distance(value, value[:1]) > _ROUNDING, f"{name} is shared, but differs from the first drop's"
             )
-            values[name] = value[:1]
+        point = variable.manifold.projx(value)
+        points[name] = point[:1] if name in problem.shared else point
         if name in batch.variables:
             cure = "return problem.project(design)"
-            off_manifold = _distance(value, variable.manifold.projx(value)) > _ROUNDING
+            off_manifold = _distance(value, point) > _ROUNDING
             _refuse(batch, off_manifold, f"{name} is not on its manifold, {variable.manifold.name}; {cure}")
             fault = "is not among its choices, or breaks" if isinstance(variable, DiscreteVariable) else "breaks"
             _refuse(batch, variable.violation(batch, value) > _ROUNDING, f"{name} {fault} its constraints; {cure}")
-    return problem.project(values)
+    return within_constraints(problem, points)
 
 
 def _distance(value: Tensor, target: Tensor) -> Tensor:

@@ -52,10 +52,14 @@ def _choose_users(starts: Starts, needs_every_user: bool) -> tuple[Tensor, Tenso
     # With joint transmission every site serves every user, so the first site stands for the one cell.
     is_member = batch.serves[:, : batch.cells.size]
     counts = _served_counts(starts, (is_member & counted.unsqueeze(1)).sum(-1), needs_every_user)
-    in_order = is_member.unsqueeze(0).take_along_dim(order.unsqueeze(2), -1)
+    in_order = is_member.expand(starts.count, -1, -1, -1).gather(
+        -1, order.unsqueeze(2).expand(-1, -1, batch.cells.size, -1)
+    )
     is_chosen = (in_order & (in_order.cumsum(-1) <= counts.unsqueeze(-1))).any(2)
-    chosen_first = (~is_chosen).to(torch.uint8).argsort(dim=-1, stable=True)
-    return order.gather(-1, chosen_first), is_chosen.gather(-1, order.argsort(-1))
+    served = is_chosen.scatter(-1, order, is_chosen)
+    if batch.cells.size > 1:
+        order = order.gather(-1, (~is_chosen).to(torch.uint8).argsort(dim=-1, stable=True))
+    return order, served
 
 
 def _served_counts(starts: Starts, users: Tensor, needs_every_user: bool) -> Tensor:

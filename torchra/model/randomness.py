@@ -1,5 +1,6 @@
 """Random numbers that belong to a drop, whatever chunk it is in."""
 
+import functools
 import math
 
 import numpy as np
@@ -12,10 +13,16 @@ def drop_uniforms(seed: int, stream: str, first_drop: int, shape: tuple[int, ...
 
     Each named `stream` is one sequence, of which every drop owns a fixed stretch. Saved scenarios depend on it.
     """
-    generator = np.random.PCG64([seed, *stream.encode()])
+    generator = np.random.PCG64(_seed_sequence(seed, stream))
     generator.advance(first_drop * math.prod(shape[1:]))
     # NumPy guarantees the raw bits across its versions, but not the methods of `Generator`.
     return torch.from_numpy((generator.random_raw(shape) >> np.uint64(11)) * 2.0**-53)
+
+
+@functools.lru_cache(256)
+def _seed_sequence(seed: int, stream: str) -> np.random.SeedSequence:
+    """Mixing the letters takes longer than drawing a few numbers."""
+    return np.random.SeedSequence([seed, *stream.encode()])
 
 
 def numbered_uniforms(seed: int, stream: str, drops: list[int], shape: tuple[int, ...]) -> Tensor:

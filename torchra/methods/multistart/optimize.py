@@ -12,7 +12,7 @@ from torchra.methods.multistart.each_drop import improve, search_each_drop
 from torchra.methods.multistart.rounding import rounded_fit
 from torchra.methods.multistart.sharing import search_shared
 from torchra.methods.multistart.starts import Strategy
-from torchra.methods.problem import Problem
+from torchra.methods.problem import Problem, with_beamformers
 from torchra.model.geometry.variable import DesignValues
 from torchra.model.solution import StopReason
 
@@ -32,11 +32,14 @@ def continuous_solver(strategy: Strategy) -> Solver:
 
 
 def finished(problem: Problem, best: Fit | None) -> DesignValues:
-    """A method's whole result, from the `best` values of the variables, if there are any."""
+    """A method's whole result, from the `best` projected values of the variables, if there are any."""
     if best is None:
         closed_form = torch.full_like(problem.batch.drop_numbers, StopReason.CLOSED_FORM)
         return {**problem.finish({}), "stop_reasons": closed_form}
-    return {**problem.finish(best.design), "stop_reasons": stop_reasons(problem, best.converged)}
+    return {
+        **with_beamformers(problem, problem.double().initial | best.design),
+        "stop_reasons": stop_reasons(problem, best.converged),
+    }
 
 
 def stop_reasons(problem: Problem, converged: Tensor) -> Tensor:
