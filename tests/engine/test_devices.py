@@ -1,10 +1,15 @@
+"""Every kind of problem on a simulated GPU, and on a real one if there is any."""
+
 import pytest
 import torch
+from simulated_gpu import simulated_gpu
 from support import network, oracle
 from support.solving import QUICK
+from support.stages import stage_of
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchra
+from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 
 CASES = {
     **{method: {"method": method, **arguments} for method, arguments in QUICK.items()},
@@ -32,14 +37,6 @@ class OneDevice(TorchDispatchMode):
             return function(*args, **(kwargs or {}))
 
 
-class SyncCounter(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += any(name in str(function) for name in ("_local_scalar_dense", "nonzero", "is_nonzero", "eigh"))
-        return function(*args, **(kwargs or {}))
-
-
 def problems(folder):
     return [
         oracle.scenario(2, random__users=2, array__normal=[1, -1, 0]),
@@ -47,59 +44,92 @@ def problems(folder):
     ]
 
 
-def test_no_tensor_of_panels_is_made_on_the_default_device():
-    keys = {"array__panels": 4, "array__min_panel_angle_deg": 100, "array__movable_wavelengths": [2, 2]}
-    problem = oracle.scenario(1, radio__link="uplink", array__shape=[2, 1], **keys)
-    with torch.device("meta"), OneDevice():
-        assert torchra.solve(problem, "pso", device="cpu", backend="torch", effort=0.005).wsr > 0
+PANELS = {"array__panels": 4, "array__min_panel_angle_deg": 100, "array__movable_wavelengths": [2, 2]}
+BAND = {"radio__bandwidth_mhz": 100, "radio__subcarriers": 2}
+# The sites, the keys of the scenario, and the arguments of its problem.
+KINDS = {
+    "panels": (1, {"radio__link": "uplink", "array__shape": [2, 1], **PANELS}, {}),
+    "mount": (1, {"array__max_roll_deg": 10, "array__downtilt_range_deg": [0, 60], **BAND}, {"precoder": "rzf"}),
+    "pattern file": (1, {"array__pattern_file": str(oracle.ROOT / "examples/sector.msi")}, {"objective": "capacity"}),
+    "secrecy": (1, {"random__eavesdroppers": 1, "radio__power_limit": "element"}, {"objective": "secrecy"}),
+    "sensing": (1, {"array__shape": [3, 3], "random__targets": 1, "require__target_dbm": -60, "require__rate": 1}, {}),
+    "protected": (1, {"random__protected": 1, "require__protected_dbm": -90}, {"objective": "max-min"}),
+    "least power": (1, {"require__rate": 1}, {"objective": "least-power"}),
+    "moving terminals in cells": (2, {"terminal__antennas": 2, "terminal__movable_wavelengths": [1, 0]}, {}),
+    "uplink cells": (2, {"radio__link": "uplink", "random__paths": 2}, {}),
+    "joint": (2, {"radio__cooperation": "joint"}, {}),
+    "codebook": (1, {"array__shape": [2, 1], "array__codebook_deg": [[0, 0], [30, 0]]}, {}),
+    "ports": (
+        1,
+        {"array__shape": [2, 1], "array__movable_wavelengths": [1, 0], "array__ports": [3, 1]},
+        {"scheme": "positions"},
+    ),
+}
 
 
-@pytest.mark.parametrize(
-    ("objective", "keys"),
-    [
-        ("secrecy", {"random__eavesdroppers": 1, "radio__power_limit": "element"}),
-        ("wsr", {"random__targets": 1, "require__target_dbm": -60, "require__rate": 1}),
-        ("least-power", {"require__rate": 1}),
-    ],
-)
-def test_no_tensor_of_a_general_formulation_is_made_on_the_default_device(objective, keys):
-    problem = oracle.scenario(1, random__users=2, **keys)
-    with torch.device("meta"), OneDevice():
-        arguments = {"device": "cpu", "backend": "torch", "observer": lambda progress: None}
-        assert torchra.solve(problem, objective=objective, effort=0.002, **arguments).feasible.all()
+def scenario_of(kind):
+    sites, keys, _ = KINDS[kind]
+    return network.scenario(sites, drops=1, users=2, **keys)
 
 
-@pytest.mark.parametrize(
-    ("sites", "keys"),
-    [
-        (2, {"terminal__antennas": 2, "terminal__movable_wavelengths": [1, 0]}),
-        (2, {"radio__link": "uplink", "random__paths": 2}),
-        (1, {"terminal__antennas": 2, "random__paths": 2}),
-    ],
-)
-def test_no_tensor_of_a_network_is_made_on_the_default_device(sites, keys):
-    problem = network.scenario(sites, drops=1, users=sites, **keys)
-    with torch.device("meta"), OneDevice():
-        assert torchra.solve(problem, "pso", device="cpu", backend="torch", effort=0.002).wsr > 0
+def test_the_simulated_gpu_refuses_and_counts_like_a_real_one():
+    with simulated_gpu() as counts:
+        x = torch.ones(4, device="cuda").requires_grad_()
+        (gradient,) = torch.autograd.grad((x[1:] * 2).sum(), x)
+        assert (x + gradient + torch.tensor(1.0)).is_cuda and not counts["synchronizations"]
+        assert x.cpu().detach().numpy().sum() == x.sum().item() == sum(x.tolist()) == len(x[x > 0])
+        assert counts["synchronizations"] == 4
+        with pytest.raises(RuntimeError, match="on the GPU and on the CPU"):
+            x + torch.ones(4, device="cpu")
+        with pytest.raises(TypeError, match="NumPy"):
+            gradient.numpy()
+        counts.clear()
+        torch.empty_like(gradient.view(2, 2).T).copy_(gradient[:2])
+        assert counts == {"operations": 1, "bytes": 40, "synchronizations": 0}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_problem_is_solved_on_a_gpu(kind):
+    scenario = scenario_of(kind)
+    with simulated_gpu():
+        solution = torchra.solve(scenario, device="cuda", effort=0.002, observer=lambda _: None, **KINDS[kind][2])
+    assert solution.feasible.all() and solution.wsr > 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_pass_never_waits_for_the_gpu(kind):
+    scenario = scenario_of(kind)
+    with simulated_gpu() as counts:
+        problem = torchra.make_problem(scenario, device="cuda", **KINDS[kind][2]).relaxed()
+        optimizer = lbfgs_round(stage_of(problem, 2))
+        seen = []
+        optimizer._optimizer._after_pass = lambda *iterate: seen.append(counts["synchronizations"])
+        optimizer.advance()
+    assert seen[0] == seen[1]
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_no_tensor_is_made_on_the_default_device(case, tmp_path):
-    # The slowest cases run on the traced drops alone, which use more of the code.
-    for problem in problems(tmp_path)[case in ("shared", "adam", "fair", "ao") :]:
-        expected = torchra.solve(problem, device="cpu", backend="torch", **CASES[case])
-        with torch.device("meta"), OneDevice():
-            found = torchra.solve(problem, device="cpu", backend="torch", observer=lambda progress: None, **CASES[case])
-        torch.testing.assert_close(found.wsr, expected.wsr)
+def test_a_method_gives_the_same_on_a_gpu(case, tmp_path):
+    # The traced drops use more of the code.
+    problem = problems(tmp_path)[case not in ("search", "two-user", "zf")]
+    expected = torchra.solve(problem, device="cpu", backend="torch", **CASES[case])
+    with simulated_gpu():
+        found = torchra.solve(problem, device="cuda", observer=lambda progress: None, **CASES[case])
+    torch.testing.assert_close(found.wsr, expected.wsr)
 
 
-def test_lbfgs_synchronises_once_a_pass():
-    batch = oracle.scenario(20).batch()
-    design = torchra.model.Design.unmoved(batch)
-    optimizer = torchra.optim.RiemannianLBFGS([design.pose, design.boresights], max_iter=7, maximize=True)
-    with SyncCounter() as counter:
-        optimizer.step(lambda: batch.wsr(batch.rates(design.pose, design.boresights, design.beamformers)))
-    assert counter.count == 7
+@pytest.mark.parametrize("kind", ["panels", "sensing", "uplink cells"])
+def test_no_tensor_is_made_on_the_default_device(kind):
+    scenario = scenario_of(kind)
+    with torch.device("meta"), OneDevice():
+        assert torchra.solve(scenario, device="cpu", effort=1e-4, **KINDS[kind][2]).wsr > 0
+
+
+def test_a_default_solve_takes_at_most_12000_operations():
+    scenario = torchra.load_scenario()
+    with simulated_gpu() as counts:
+        torchra.solve(scenario, device="cuda")
+    assert counts["operations"] <= 12_000
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
