@@ -13,6 +13,7 @@ from torch import Tensor
 from torchra.accelerator.row_loss import RowLoss
 from torchra.clock import paused_clock
 from torchra.errors import InputWarning, require, require_choice
+from torchra.formulations.dual import Dual
 from torchra.formulations.formulation import Formulation
 from torchra.kernels.loading import run_protected
 from torchra.model.antennas.patterns import is_built_in
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from torchra.accelerator.compiled_lbfgs import CompiledLBFGS
     from torchra.accelerator.lane_loss import LaneLoss
 
+# Those that need Numba. They are imported before a solve, where no fork or Ctrl-C breaks into that.
+_MODULES = ("operations", "compiled_lbfgs", "sum_rate_loss", "traced_loss", "autograd_loss")
 _KERNEL_SAVING = 8
 # With fewer terms in all rows, torch has the result before a trace is made.
 _LEAST_TRACED_TERMS = 50_000
@@ -61,7 +64,9 @@ def _load_kernels() -> _Fault | None:
     """Why they cannot be used, or None."""
     try:
         with paused_clock():
-            run_protected([lambda: importlib.import_module("torchra.accelerator.compiled_lbfgs")])
+            run_protected(
+                functools.partial(importlib.import_module, f"torchra.accelerator.{name}") for name in _MODULES
+            )
         from numba import config
 
         from torchra.kernels import steps
@@ -149,7 +154,8 @@ def compiled_rows(
 
     None if the trace cannot stand in, or would not be faster.
     """
-    is_worthwhile = count * len(batch) * drop_size(batch) >= _LEAST_TRACED_TERMS
+    # The work of a dual formulation is in the kernels anyway.
+    is_worthwhile = count * len(batch) * drop_size(batch) >= _LEAST_TRACED_TERMS and not isinstance(formulation, Dual)
     if not (is_worthwhile and _is_compiled(batch) and _trace_is_tested(batch, formulation)):
         return None
     from torchra.accelerator.costs import rates_are_faster

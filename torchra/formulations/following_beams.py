@@ -44,7 +44,7 @@ def following_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor],
     scaled = batch.band.with_axis(channel.to(real.to_complex()) * math.sqrt(batch.power / batch.noise))
     variables = {name: design[name].to(real) for name in BEAM_VARIABLES if name in design}
     beams = (_uplink_beams if isinstance(batch.link, Uplink) else _downlink_beams)(batch, scaled, variables)
-    return (beams * math.sqrt(batch.power)).to(channel.dtype)
+    return beams.to(channel.dtype)
 
 
 def _regularized(channel: Tensor, row_powers: Tensor, columns: Callable[[Tensor], Tensor]) -> Tensor:
@@ -52,18 +52,18 @@ def _regularized(channel: Tensor, row_powers: Tensor, columns: Callable[[Tensor]
 
     `channel` is (D, N, cells, rows, M / cells), and `row_powers` (D, N, rows). The smaller Gram matrix is inverted.
     """
-    weighted = channel * row_powers[:, :, None, :, None]
+    weights = row_powers[:, :, None, :, None]
     if channel.shape[-2] <= channel.shape[-1]:
-        return channel.mH @ columns(inverse(_plus_identity(weighted @ channel.mH)))
-    return solve(_plus_identity(channel.mH @ weighted), columns(channel.mH))
+        return channel.mH @ columns(inverse(_plus_identity(weights * (channel @ channel.mH))))
+    return solve(_plus_identity(channel.mH @ (weights * channel)), columns(channel.mH))
 
 
 def _plus_identity(matrix: Tensor, factor: float = 1.0) -> Tensor:
     return matrix + factor * torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
-def _unit_columns(beams: Tensor) -> Tensor:
-    return beams * (squared_magnitude(beams).sum(-2, keepdim=True) + _TINY).rsqrt()
+def _with_lengths(beams: Tensor, lengths: Tensor | float) -> Tensor:
+    return beams * (lengths * (squared_magnitude(beams).sum(-2, keepdim=True) + _TINY).rsqrt())
 
 
 def _own(batch: Batch, by_stream: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ def _uplink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -
     receivers = _regularized(batch.cells.split(channel), amplitudes.square(), batch.cells.own)
     # A user that its own site cannot hear still sends, and disturbs the others.
     receivers = receivers + (receivers == 0).all(-2, keepdim=True)
-    return _unit_columns(receivers) * _own(batch, amplitudes)
+    return _with_lengths(receivers, _own(batch, amplitudes) * math.sqrt(batch.power))
 
 
 def _downlink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor]) -> Tensor:
@@ -97,12 +97,13 @@ def _downlink_beams(batch: Batch, channel: Tensor, design: Mapping[str, Tensor])
     if "mixing" in design:
         directions = _regularized(rows, row_powers, lambda matrix: matrix[..., :streams])
         mixing = _scaled_mixing(batch, design["mixing"], rows, row_powers, directions)
-        directions = _orthonormal(_weighted(directions.mT, element_weights).mT, batch.terminal.streams)
+        directions = _orthogonal(_weighted(directions.mT, element_weights).mT, batch.terminal.streams, 1.0)
         beams = batch.cells.own(directions) * _own(batch, amplitudes) + directions @ mixing
     else:
         directions = _regularized(rows, row_powers, lambda matrix: batch.cells.own(matrix[..., :streams]))
-        directions = _orthonormal(_weighted(directions.mT, element_weights).mT, batch.terminal.streams)
-        beams = directions * _own(batch, amplitudes)
+        beams = _orthogonal(
+            _weighted(directions.mT, element_weights).mT, batch.terminal.streams, _own(batch, amplitudes)
+        )
     return _at_level(batch, beams, cell_powers * power.unsqueeze(-1))
 
 
@@ -181,14 +182,13 @@ def _weighted(rows: Tensor, element_weights: Tensor | None) -> Tensor:
     return rows if element_weights is None else rows * element_weights
 
 
-def _orthonormal(beams: Tensor, streams: int) -> Tensor:
-    """`beams` with unit columns, where each receiver's `streams` are orthogonal too (Gram-Schmidt, by Cholesky)."""
-    beams = _unit_columns(beams)
+def _orthogonal(beams: Tensor, streams: int, lengths: Tensor | float) -> Tensor:
+    """`beams` with columns of these `lengths`. Each receiver's `streams` are orthogonal (Gram-Schmidt, by Cholesky)."""
     if streams == 1:
-        return beams
-    by_receiver = beams.mH.unflatten(-2, (-1, streams))
+        return _with_lengths(beams, lengths)
+    by_receiver = _with_lengths(beams, 1.0).mH.unflatten(-2, (-1, streams))
     factor = cholesky(_plus_identity(by_receiver @ by_receiver.mH, _LOADING))
-    return solve_lower(factor, by_receiver).flatten(-3, -2).mH
+    return solve_lower(factor, by_receiver).flatten(-3, -2).mH * lengths
 
 
 def _scaled_mixing(batch: Batch, parts: Tensor, rows: Tensor, row_powers: Tensor, directions: Tensor) -> Tensor:
@@ -205,11 +205,11 @@ def _scaled_mixing(batch: Batch, parts: Tensor, rows: Tensor, row_powers: Tensor
 
 
 def _at_level(batch: Batch, beams: Tensor, cell_powers: Tensor) -> Tensor:
-    """`beams` at the shares `cell_powers` (D, cells) of each cell's limits. A group above its own is clipped."""
+    """`beams` in sqrt(W), at the shares `cell_powers` (D, cells) of each cell's limits. A group above its own is cut."""
     limits = batch.link.limits
     groups = beams.unflatten(3, (limits.groups // batch.cells.size, -1))
     use = squared_magnitude(groups).sum((1, 4, 5)) / limits.share
     gain = cell_powers.unsqueeze(-1) / (use.mean(-1, keepdim=True) + _TINY)
     # With one limit the level itself is bounded, and clipping would only put a kink on that bound.
     clipped = gain / (gain * use).clamp_min(1) if clips(batch) else gain
-    return (groups * (clipped + _TINY).sqrt()[:, None, :, :, None, None]).flatten(3, 4)
+    return (groups * ((clipped + _TINY).sqrt() * math.sqrt(batch.power))[:, None, :, :, None, None]).flatten(3, 4)

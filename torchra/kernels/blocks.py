@@ -41,10 +41,11 @@ def as_matrix(values: Tensor) -> Tensor:
     return values.resolve_neg().reshape(values.shape[0], -1)
 
 
-def _aligned(size: int) -> tuple[int, Tensor]:
-    """The address of `size` new bytes, and their owner."""
-    memory = torch.empty(size + _ALIGNMENT, dtype=torch.uint8, device="cpu")
-    return memory.data_ptr() + -memory.data_ptr() % _ALIGNMENT, memory
+def _aligned(size: int) -> tuple[int, np.ndarray]:
+    """The address of `size` new bytes, and their owner. NumPy asks for large pages, which are touched much faster."""
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    address = memory.ctypes.data
+    return address + -address % _ALIGNMENT, memory
 
 
 class Blocks:
@@ -63,7 +64,7 @@ class Blocks:
         self._kind = f"lanes of {_NAMES[real]}"
         self._entry_bytes = WIDTH * real.itemsize
         self._reserved_bytes = 0
-        self._work_spaces: list[tuple[int, Tensor]] = []
+        self._work_spaces: list[tuple[int, np.ndarray]] = []
         self._row_numbers = {self._count: integers(self.rows, by_block=True)}
 
     def __len__(self) -> int:

@@ -96,6 +96,19 @@ def _multiply(sizes: Product, left: Matrix, right: Matrix, result: Matrix) -> No
 
 
 @kernel
+def add_adjoint(size: int, entries: Entries) -> None:
+    """Adds its conjugate transpose to a square matrix whose rows follow each other."""
+    for i in range(size):
+        for j in range(i + 1):
+            lower = 2 * (i * size + j)
+            upper = 2 * (j * size + i)
+            imag = entries[lower + 1] - entries[upper + 1]
+            entries[lower] = entries[upper] = entries[lower] + entries[upper]
+            entries[lower + 1] = imag
+            entries[upper + 1] = -imag
+
+
+@kernel
 def negate(count: int, entries: Entries) -> None:
     for entry in range(count):
         entries[entry] = -entries[entry]

@@ -1,9 +1,9 @@
 """A function of a batch and of one design per drop, traced."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from torchra.accelerator.tracing.linear import LINEAR_ALGEBRA, own_copy
 from torchra.accelerator.tracing.model import traced_mmse_rates, traced_ray_sum
 from torchra.accelerator.tracing.moves import MOVES
 from torchra.accelerator.tracing.traced import RULES, from_numbers, from_rows
+from torchra.clock import paused_clock
+from torchra.kernels.loading import run_protected
 from torchra.model.batch import Batch, map_drops
 from torchra.model.geometry.variable import DesignValues
 from torchra.model.operations import DEFINITIONS
@@ -63,6 +65,7 @@ def trace(function: RowFunction, batch: Batch, parameters: Mapping[str, torch.Si
         parameters: The shapes, in one drop, of the values that change from pass to pass.
         design: The values that stay, with one row for all rows, for each drop, or for each row.
     """
+    _warm_up()
     graph = Graph()
     graph.in_float64 = batch.weights.dtype == torch.float64
     sizes = [shape.numel() for shape in parameters.values()]
@@ -90,10 +93,22 @@ def try_trace(
         return None
 
 
+@functools.cache
+def _warm_up() -> None:
+    """The first operation on any subclass of Tensor imports much of torch, which is no part of a solve's time."""
+
+    def operate() -> None:
+        with torch.enable_grad():
+            from_rows(Graph(), torch.zeros(1, device="cpu")).unsqueeze(0)
+
+    with paused_clock():
+        run_protected([operate])
+
+
 def _one_drop(graph: Graph, batch: Batch) -> Batch:
     numbers = itertools.count()
     one = _map_batch(lambda values: from_rows(graph, values, str(next(numbers))), batch)
-    ray_sum = partial(traced_ray_sum, batch, one.rays)
+    ray_sum = functools.partial(traced_ray_sum, batch, one.rays)
     operations = DEFINITIONS._replace(name="traced", ray_sum=ray_sum, mmse_rates=traced_mmse_rates, first_order=None)
     return replace(one, operations=operations)
 

@@ -21,8 +21,6 @@ from torchra.model.batch import Batch
 _MOST_ENTRIES = 1 << 18
 # The first places are kept for single numbers that all rows share.
 _MOST_CONSTANTS = 256
-# Clearing this many entries takes no longer than a step of its own.
-_SMALL_GAP = 32
 # Constants are kept within these, so that float32 makes none of them 0 or infinite.
 _FLOAT32_RANGE = (1e-36, 1e38)
 
@@ -148,24 +146,35 @@ class Graph:
     def bind(
         self, blocks: Blocks, batch: Batch, inputs: Mapping[str, Tensor], result: Numbers, backward: bool
     ) -> tuple[Memory, NodeSteps]:
-        """The steps that compute `result`. With `backward`, they leave the gradient of its first number."""
+        """The steps that compute `result`. With `backward`, they leave the gradient of that, which is one new number."""
         # An odd distance keeps a value and its gradient in different sets of the cache.
         memory = Memory(blocks, blocks.reserve(self._size | 1), blocks.reserve(self._size * backward), batch, inputs)
         blocks.work += self.work
         before = [blocks.load(self._constant_values(), memory.values)]
         forward: list[Step] = []
-        reverse: list[Step] = []
+        reverse: dict[Node, Sequence[Step]] = {}
         needed, differentiated = self._ancestors(result)
         for node in needed:
             steps = node.steps(memory, backward and node in differentiated)
             before += steps.before
             (forward if node.varies else before).extend(steps.forward)
-            reverse[:0] = steps.backward
-        if backward:
-            runs = _joined_runs([self._nodes[0].places, *(node.places for node in needed if node in differentiated)])
-            seed = copy(1, memory.values.after(self._constants[1.0]), memory.grads.after(int(result.places.flat[0])))
-            reverse[:0] = [*(clear(len(run), memory.grads.after(run.start)) for run in runs), seed]
-        return memory, NodeSteps(forward, reverse, before)
+            if node in differentiated:
+                reverse[node] = steps.backward
+        return memory, NodeSteps(forward, self._backward_steps(memory, result, reverse) if backward else [], before)
+
+    def _backward_steps(self, memory: Memory, result: Numbers, reverse: Mapping[Node, Sequence[Step]]) -> list[Step]:
+        """Each gradient is cleared just before the first step adds to it, so that it is fetched only once."""
+        parameters = self._nodes[0]
+        steps = [clear(len(parameters.places), memory.grads.after(parameters.places.start))]
+        steps.append(copy(1, memory.values.after(self.constant(1.0)), memory.grads.after(int(result.places.flat[0]))))
+        cleared = {parameters}
+        for node in reversed(list(reverse)):
+            for parent in sorted(node.parents - cleared, key=lambda parent: parent.places.start):
+                if parent.needs_gradient:
+                    steps.append(clear(len(parent.places), memory.grads.after(parent.places.start)))
+            cleared |= node.parents
+            steps += reverse[node]
+        return steps
 
     def _reserve(self, count: int) -> range:
         self._size += count
@@ -189,14 +198,3 @@ class Graph:
         if self.in_float64:
             return values
         return torch.where(values.isfinite(), values.sign() * values.abs().clamp(*_FLOAT32_RANGE), values)
-
-
-def _joined_runs(runs: Iterable[range]) -> list[range]:
-    """The same places in fewer runs, with the small gaps between them."""
-    joined: list[range] = []
-    for run in runs:
-        if joined and run.start - joined[-1].stop <= _SMALL_GAP:
-            joined[-1] = range(joined[-1].start, run.stop)
-        else:
-            joined.append(run)
-    return joined

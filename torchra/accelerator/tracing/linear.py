@@ -11,7 +11,7 @@ from torchra.accelerator.tracing.graph import Graph, Memory, NodeSteps, Numbers,
 from torchra.accelerator.tracing.traced import Traced, as_traced, computed, graph_of, numbers_of, signed_places
 from torchra.kernels import elementwise
 from torchra.kernels.arguments import Pointer
-from torchra.kernels.matrices import Matrix, Product, invert, multiply, negate
+from torchra.kernels.matrices import Matrix, Product, add_adjoint, invert, multiply, negate
 
 
 class Matrices(NamedTuple):
@@ -62,6 +62,7 @@ def _batched_product(a: Tensor, b: Tensor) -> Tensor:
     left, right = _matrices(graph, a), _matrices(graph, b)
     count, rows, terms = a.shape
     columns = b.shape[2]
+    is_gram = rows == columns and left[1:] == (right.firsts, right.column_stride, right.row_stride, not right.conjugate)
 
     def steps(first: int, memory: Memory, backward: bool) -> NodeSteps:
         forward, reverse = [], []
@@ -69,9 +70,12 @@ def _batched_product(a: Tensor, b: Tensor) -> Tensor:
             x, y, product = (matrices.at(memory.values, number) for matrices in (left, right, result))
             grad_x, grad_y, gradient = (matrices.at(memory.grads, number) for matrices in (left, right, result))
             forward.append(multiply(Product(rows, terms, columns), x, y, product))
+            if backward and is_gram:
+                # Both operands add (G + G^H) X to the gradient by X.
+                reverse.append(add_adjoint(rows, gradient.entries))
             if backward and left.numbers.needs_gradient:
                 reverse.append(multiply(Product(rows, columns, terms, adds=1), gradient, y.H, grad_x))
-            if backward and right.numbers.needs_gradient:
+            if backward and right.numbers.needs_gradient and not is_gram:
                 reverse.append(multiply(Product(terms, rows, columns, adds=1), x.H, gradient, grad_y))
         return NodeSteps(forward, reverse)
 

@@ -18,7 +18,7 @@ from torchra.optim.base import per_row
 
 # The sites start anew in this many groups, however many they are, so the number of passes does not grow with them.
 _GROUPS = 3
-_STARTS, _PASSES = 16, 25
+_STARTS, _PASSES, _FINALISTS_PASSES = 16, 25, 16
 # A low effort asks for a quick answer, and fewer starts than this would seldom gain.
 _LEAST_STARTS = 4
 
@@ -33,12 +33,14 @@ def search_sites(strategy: Strategy, problem: Problem, best: Fit) -> Fit:
     owners = {name: x for name, x in numbers.items() if x is not None and _fits(x, best.design[name])}
     if not owners:
         return best
-    design = best.design
+    rough = for_ranking(problem)
+    design = {name: values.to(rough.dtype) for name, values in best.design.items()}
+    fresh = rough.sample(scaled(_STARTS, problem.effort), stream=f"{strategy.stream} of sites")
     for group in range(min(_GROUPS, sites)):
         if problem.interrupted:
             return best
         members = torch.arange(group, sites, _GROUPS, device=problem.batch.weights.device)
-        design = _search_group(strategy, problem, design, owners, members, f"{strategy.stream} of sites {group}")
+        design = _search_group(strategy, rough, design, owners, members, fresh)
     found = run_rounds(problem, single(design), final_rounds(problem, strategy), strategy.make_optimizer)
     return better_projected(problem, best, found)
 
@@ -49,18 +51,21 @@ def _fits(numbers: Tensor, values: Tensor) -> bool:
 
 
 def _search_group(
-    strategy: Strategy, problem: Problem, design: DesignValues, owners: DesignValues, members: Tensor, stream: str
+    strategy: Strategy,
+    problem: Problem,
+    design: DesignValues,
+    owners: DesignValues,
+    members: Tensor,
+    fresh: DesignValues,
 ) -> DesignValues:
-    """`design` after the sites `members` have started anew. `owners` has the variables' site numbers."""
+    """`design` after the sites `members` have started anew, from the `fresh` starts. `owners` has site numbers."""
 
     def mixed(base: DesignValues, other: DesignValues, sites: Tensor) -> DesignValues:
         """`other` at the `sites`, and `base` elsewhere."""
         nowhere = sites.new_full((), -1)
         return {name: x.where(torch.isin(owners.get(name, nowhere), sites), base[name]) for name, x in other.items()}
 
-    rough = for_ranking(problem)
-    fresh = problem.sample(scaled(_STARTS, problem.effort), stream=stream)
-    starts = improve_each(rough, mixed(design, fresh, members), _PASSES, strategy.make_optimizer)
+    starts = improve_each(problem, mixed(design, fresh, members), _PASSES, strategy.make_optimizer)
     value = penalized_values(problem, design)
     # A site's new values may gain only after its neighbours have adapted, so the bold design takes them in any case.
     careful = bold = design
@@ -74,7 +79,7 @@ def _search_group(
     finalists = {
         name: torch.stack([x[name].to(starts[name]) for x in (design, careful, bold, whole)]) for name in design
     }
-    return run_rounds(rough, finalists, [Round(4, _PASSES)], strategy.make_optimizer).design
+    return run_rounds(problem, finalists, [Round(4, _FINALISTS_PASSES)], strategy.make_optimizer).design
 
 
 def _chosen(problem: Problem, starts: DesignValues, winners: Tensor) -> DesignValues:

@@ -18,7 +18,7 @@ _ROUNDS = (Round(USUAL_STARTS, 10), Round(16, 9), Round(6, 15), Round(1, 18))
 # These reach as much where the starts are `_is_quick`.
 _QUICK_ROUNDS = (Round(32, 11), Round(16, 12), Round(1, 14))
 # A network gains more from the search site by site that follows.
-_NETWORK_ROUNDS = (Round(32, 8), Round(12, 6), Round(4, 8), Round(1, 18))
+_NETWORK_ROUNDS = (Round(64, 6), Round(16, 6), Round(4, 8), Round(1, 9))
 _SHARED_ROUNDS = (Round(16, 40), Round(6, 50), Round(2, 60), Round(1, 60))
 # Arrays of more elements than this converge more slowly, as do problems with many optima or power limits.
 _SMALL_ARRAY, _SLOW_CONVERGENCE = 16, 1.3
