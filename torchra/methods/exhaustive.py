@@ -18,7 +18,7 @@ from torchra.methods.multistart.lbfgs_rounds import lbfgs_round
 from torchra.methods.multistart.optimize import continuous_solver, finished, optimize
 from torchra.methods.multistart.rounding import fit_to_choices
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy, schedule
-from torchra.methods.problem import Problem
+from torchra.methods.problem import Problem, holding_choices
 from torchra.methods.ranking import comparable_values
 from torchra.methods.tiles import chunk_drops, tile_rows
 from torchra.model.batch import channel_model, drop_size
@@ -66,6 +66,7 @@ class Exhaustive(Method):
         best = exact.aimed()
         problem.report(best)
         best_value = comparable_values(exact, best)
+        total = _count(problem)
         done = 0
         for combinations in _combinations(exact):
             candidates, values = _solved(exact, combinations)
@@ -74,7 +75,7 @@ class Exhaustive(Method):
             best = {name: x.where(per_row(value > best_value, x), best[name]) for name, x in found.items()}
             best_value = torch.maximum(value, best_value)
             done += len(values)
-            problem.report(best, min(done / _count(problem), 1))
+            problem.report(best, min(done / total, 1))
             if problem.interrupted:
                 return finished(problem, Fit(best, torch.zeros_like(problem.batch.present[:, 0])))
         return finished(problem, fit_to_choices(problem, _SOLVER, best))
@@ -88,7 +89,7 @@ def _shown(exponent: float) -> str:
 
 
 def _without_choices(problem: Problem) -> Problem:
-    return problem.holding({name: problem.double().initial[name] for name in discrete_variables(problem.variables)})
+    return holding_choices(problem, problem.double().initial)
 
 
 def _seconds_per_combination(problem: Problem) -> float:

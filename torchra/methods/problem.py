@@ -281,6 +281,11 @@ class Problem:
         return result if len(lead) == 2 else result[0]
 
 
+def holding_choices(problem: Problem, design: Mapping[str, Tensor]) -> Problem:
+    """The problem that is left when its discrete variables are held as they are in `design`."""
+    return problem.holding({name: design[name] for name in discrete_variables(problem.variables)})
+
+
 def within_constraints(problem: Problem, points: DesignValues) -> DesignValues:
     """`Problem.project` for values of some variables that are in float64, and on their manifolds."""
     exact = problem.double()

@@ -31,10 +31,11 @@ class Rounding(Method):
     def __call__(self, problem: Problem) -> DesignValues:
         if self.options.continuous == "search":
             return optimize(problem, _STRATEGY)
-        found = AlternatingOptimization(AOOptions())(problem.relaxed())
+        relaxed = problem.relaxed()
+        found = AlternatingOptimization(AOOptions())(relaxed)
         if not discrete_variables(problem.variables):
             return found
-        design = rounded(problem, problem.relaxed().project(found))
+        design = rounded(problem, relaxed.project(found))
         return finished(problem, fit_to_choices(problem, continuous_solver(_STRATEGY), design))
 
     def population(self, effort: float) -> float:

@@ -10,7 +10,7 @@ from torchra.methods.multistart.exchange import best_of, followed, for_each, swe
 from torchra.methods.multistart.rounding import fit_to_choices, rounded, rounded_fit
 from torchra.methods.multistart.rounds import improve_each
 from torchra.methods.multistart.starts import USUAL_STARTS, Strategy
-from torchra.methods.problem import Problem, scaled
+from torchra.methods.problem import Problem, holding_choices, scaled
 from torchra.methods.tiles import chunk_drops
 from torchra.model.chunks import even_slices
 from torchra.model.geometry.discrete import discrete_variables
@@ -46,12 +46,11 @@ def _search(strategy: Strategy, solver: Solver, problem: Problem, also_from: Des
 
 
 def _improve(strategy: Strategy, solver: Solver, problem: Problem, design: DesignValues) -> Fit:
-    discrete = discrete_variables(problem.variables)
-    if not discrete:
+    if not discrete_variables(problem.variables):
         return solver.improve(problem, design)
 
     def converged(start: DesignValues) -> Fit:
-        rest = problem.holding({name: start[name] for name in discrete})
+        rest = holding_choices(problem, start)
         if not rest.variables:
             return Fit(start, problem.batch.present.new_ones(len(problem)))
         found = solver.improve(rest, {name: start[name] for name in rest.variables})

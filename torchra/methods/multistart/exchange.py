@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchra.methods.multistart.candidates import count, first, joined, single, take
 from torchra.methods.multistart.rounds import MakeOptimizer, improve_each
-from torchra.methods.problem import Problem
+from torchra.methods.problem import Problem, holding_choices
 from torchra.methods.ranking import penalized_values
 from torchra.model.chunks import even_slices
 from torchra.model.geometry.discrete import DiscreteVariable, discrete_variables, entry_changes, with_each_choice
@@ -48,7 +48,7 @@ def best_of(problem: Problem, candidates: DesignValues, most: int) -> DesignValu
 
 def followed(make_optimizer: MakeOptimizer, problem: Problem, design: DesignValues) -> DesignValues:
     """`design` after its continuous variables have made a few steps."""
-    rest = problem.holding({name: design[name] for name in discrete_variables(problem.variables)})
+    rest = holding_choices(problem, design)
     if not rest.variables:
         return design
     start = single({name: design[name] for name in rest.variables})

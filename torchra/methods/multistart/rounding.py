@@ -3,7 +3,7 @@
 from torchra.errors import require
 from torchra.methods.feasible_fit import feasible_fit
 from torchra.methods.fits import Fit, Solver
-from torchra.methods.problem import Problem
+from torchra.methods.problem import Problem, holding_choices
 from torchra.model.geometry.discrete import discrete_variables
 from torchra.model.geometry.variable import DesignValues
 
@@ -39,9 +39,8 @@ def rounded(problem: Problem, design: DesignValues) -> DesignValues:
 
 def fit_to_choices(problem: Problem, solver: Solver, design: DesignValues) -> Fit:
     """`design` after a whole search over its continuous variables, in which it is one of the starts."""
-    choices = {name: design[name] for name in discrete_variables(problem.variables)}
-    rest = problem.holding(choices)
+    rest = holding_choices(problem, design)
     if not rest.variables:
-        return Fit(choices, problem.batch.present.new_ones(len(problem)))
+        return Fit(design, problem.batch.present.new_ones(len(problem)))
     found = feasible_fit(rest, solver, {name: design[name] for name in rest.variables})
     return Fit(design | found.design, found.converged)
