@@ -41,6 +41,10 @@ FORMULAS = {
     "powers": lambda x: x.abs() ** 1.5 + x**3 + x**0 + x.reciprocal() + (x * x).sqrt() + (1 + x * x).rsqrt(),
     "exponentials": lambda x: (30 * x).exp().log() + (x / 100).expm1() + x.expm1() + x.sigmoid() + (9 * x).asinh(),
     "logarithms": lambda x: (x * x).log2() + (1e-9 * x * x).log1p() * 1e9 + (x * x).log1p() + (1e20 * x * x).log10(),
+    "smooth steps": lambda x: x.tanh() + torch.nn.functional.softplus(9 * x, 2) + 3**x + x.exp2() + x.softmax(1),
+    "extremes": lambda x: (
+        x.max(1).values + x.min(1).indices + x.max(-2).indices + x.prod(1) + x[:, 0].lerp(x[:, 1], 0.3)
+    ),
     "angles": lambda x: (7 * x).sin() + x.cos() + torch.polar(x * x, x).imag,
     "kinks": lambda x: x.relu() + x.clamp(-0.3, 0.4) + x.clamp_min(0.1) + x.clamp_max(0) + x.minimum(-x) + x.sign(),
     "truths": lambda x: (
@@ -228,6 +232,13 @@ def test_a_users_channel_is_traced_or_runs_in_every_pass(name):
         lambda batch, geometry: change(batch, torchra.model.ray_channel(batch, geometry))
     )
     assert_same_steps(scenario, is_traced)
+
+
+def test_a_users_channel_may_give_all_elements_one_boresight():
+    def steered_together(batch, geometry):
+        return torchra.model.ray_channel(batch, {**geometry, "boresights": geometry["boresights"][:, :1]})
+
+    assert_same_steps(oracle.scenario().with_channel(steered_together), True)
 
 
 def test_a_users_pattern_and_objective_are_traced():

@@ -33,6 +33,15 @@ def channel_has_kernel(batch: Batch) -> bool:
     return is_covered and _lane_pattern(batch, batch.weights.dtype) is not None
 
 
+def has_kernel_shapes(batch: Batch, pose: Tensor, boresights: Tensor, positions: Tensor) -> bool:
+    """The kernel checks no index, and a user's channel may pass any shapes that broadcast."""
+    array = batch.array
+    rows = len(batch.rays)
+    vectors = (rows, array.site_panels * array.panel_elements, 3)
+    has_rows = pose.shape == (rows, array.site_panels, 3, 3) and boresights.shape == vectors
+    return has_rows and positions.shape in (vectors, vectors[1:])
+
+
 def row_order(batch: Batch, starts: int, sites: int = 1) -> np.ndarray:
     """The rows of so many `starts` of each drop. Those of one drop go together, and the drops with few paths first.
 

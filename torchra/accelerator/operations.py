@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchra.accelerator.channel import LaneChannel, channel_has_kernel, row_order
+from torchra.accelerator.channel import LaneChannel, channel_has_kernel, has_kernel_shapes, row_order
 from torchra.accelerator.costs import channel_is_faster, rates_are_faster
 from torchra.kernels.blocks import Blocks
 from torchra.kernels.matrices import Matrix
@@ -20,7 +20,8 @@ from torchra.model.operations import ANALYTIC
 
 def _ray_sum(batch: Batch, pose: Tensor, boresights: Tensor, positions: Tensor) -> Tensor:
     """`sum_over_panels`, by the kernel wherever that can stand in and is faster."""
-    if not (channel_is_faster(len(batch.rays), batch) and channel_has_kernel(batch)):
+    can_stand_in = channel_has_kernel(batch) and has_kernel_shapes(batch, pose, boresights, positions)
+    if not (can_stand_in and channel_is_faster(len(batch.rays), batch)):
         return ANALYTIC.ray_sum(batch, pose, boresights, positions)
     return _RaySum.apply(pose, boresights, positions.reshape(-1, *positions.shape[-2:]), batch).movedim(1, -1)
 

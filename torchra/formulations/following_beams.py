@@ -205,7 +205,7 @@ def _scaled_mixing(batch: Batch, parts: Tensor, rows: Tensor, row_powers: Tensor
 
 
 def _at_level(batch: Batch, beams: Tensor, cell_powers: Tensor) -> Tensor:
-    """`beams` in sqrt(W), at the shares `cell_powers` (D, cells) of each cell's limits. A group above its own is cut."""
+    """`beams` in sqrt(W), at the shares `cell_powers` (D, cells) of the cells' limits. A group may be clipped."""
     limits = batch.link.limits
     groups = beams.unflatten(3, (limits.groups // batch.cells.size, -1))
     use = squared_magnitude(groups).sum((1, 4, 5)) / limits.share

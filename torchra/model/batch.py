@@ -79,7 +79,7 @@ class Batch:
     _path_power: Tensor | None = None
 
     def __len__(self) -> int:
-        return len(self.weights)
+        return self.weights.shape[0]
 
     @property
     def channel_shape(self) -> tuple[int, ...]:

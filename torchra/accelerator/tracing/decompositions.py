@@ -1,5 +1,6 @@
 """The operators that are written in terms of others."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,8 @@ def _clamp(source: Tensor, least: Any = None, most: Any = None) -> Tensor:
 
 
 def _power(base: Any, exponent: Any) -> Tensor:
+    if not isinstance(base, Tensor) and base > 0:
+        return (exponent * math.log(base)).exp()
     if isinstance(exponent, Tensor):
         raise UntraceableError("an exponent is a tensor")
     return base * base if exponent == 2 else raise_to(base, exponent)
@@ -53,6 +56,28 @@ def _largest(source: Tensor, dims: Any = (), keepdim: bool = False) -> Tensor:
     while (count := rivals.shape[-1]) > 1:
         rivals = maximum(rivals[..., : (count + 1) // 2], rivals[..., count // 2 :])
     return rivals[..., 0]
+
+
+def _largest_and_where(source: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+    """The first place wins a tie. If nothing reads the places, they cost no step."""
+    largest = _largest(source, dim, True)
+    places = torch.arange(source.shape[dim], device="cpu").view(-1, *[1] * (source.ndim - 1 - dim % source.ndim))
+    first = -_largest(-_where(source == largest, places, source.shape[dim]), dim, keepdim)
+    return largest.reshape(first.shape), first
+
+
+def _least_and_where(source: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+    largest, place = _largest_and_where(-source, dim, keepdim)
+    return -largest, place
+
+
+def _softplus(source: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
+    return _where(source * beta > threshold, source, (source * beta).clamp_max(threshold).exp().log1p() / beta)
+
+
+def _tanh(source: Tensor) -> Tensor:
+    grown = (2 * source.clamp_max(20)).expm1()
+    return grown / (grown + 2)
 
 
 def _logsumexp(source: Tensor, dims: Any, keepdim: bool = False) -> Tensor:
@@ -113,6 +138,14 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "log10": lambda source: source.log() * (1 / math.log(10)),
     "sigmoid": lambda source: 1 / (1 + (-source.clamp_min(-80)).exp()),
     "asinh": _asinh,
+    "tanh": _tanh,
+    "softplus": _softplus,
+    "exp2": lambda source: _power(2, source),
+    "lerp": lambda start, end, weight: start + weight * (end - start),
+    "max": _largest_and_where,
+    "min": _least_and_where,
+    "prod": lambda source, dim: functools.reduce(torch.mul, source.unbind(dim)),
+    "_softmax": lambda source, dim, half_to_float: (source - _logsumexp(source, dim, True)).exp(),
     "polar": lambda size, angle: torch.complex(size * angle.cos(), size * angle.sin()),
     "minimum": _minimum,
     "clamp": _clamp,

@@ -146,7 +146,7 @@ class Graph:
     def bind(
         self, blocks: Blocks, batch: Batch, inputs: Mapping[str, Tensor], result: Numbers, backward: bool
     ) -> tuple[Memory, NodeSteps]:
-        """The steps that compute `result`. With `backward`, they leave the gradient of that, which is one new number."""
+        """The steps that compute `result`. With `backward` it is one new number, whose gradient they leave."""
         # An odd distance keeps a value and its gradient in different sets of the cache.
         memory = Memory(blocks, blocks.reserve(self._size | 1), blocks.reserve(self._size * backward), batch, inputs)
         blocks.work += self.work

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torchra.accelerator.channel import LaneChannel, channel_has_kernel
+from torchra.accelerator.channel import LaneChannel, channel_has_kernel, has_kernel_shapes
 from torchra.accelerator.tracing.graph import Memory, NodeSteps, Numbers
 from torchra.accelerator.tracing.linear import in_a_row, own_copy
 from torchra.accelerator.tracing.traced import computed, graph_of
@@ -19,7 +19,8 @@ def traced_ray_sum(
     drops: Batch, rays: Rays, batch: Batch, pose: Tensor, boresights: Tensor, positions: Tensor
 ) -> Tensor:
     """`sum_over_panels` for the traced `batch` of some `drops`, as long as it has their `rays`."""
-    if batch.rays is not rays or batch.array is not drops.array or not channel_has_kernel(drops):
+    is_unchanged = batch.rays is rays and batch.array is drops.array
+    if not (is_unchanged and channel_has_kernel(drops) and has_kernel_shapes(batch, pose, boresights, positions)):
         return sum_over_panels(batch, pose, boresights, positions)
     graph = graph_of(batch.weights)
     sites = len(rays)
