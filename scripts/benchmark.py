@@ -5,6 +5,8 @@ python scripts/benchmark.py problems    other links, objectives and arrays
 python scripts/benchmark.py pymanopt    needs pymanopt, from the dev extra
 python scripts/benchmark.py fidelity    default AO against exact AO
 python scripts/benchmark.py kernels     the backends; with --against FOLDER, also another checkout of torchra
+python scripts/benchmark.py operations  what a solve asks of a GPU, counted on a simulated one
+python scripts/benchmark.py start       the first and the second solve on a machine
 python scripts/benchmark.py threads     one thread against two
 python scripts/benchmark.py choices     search against rounding, for a codebook and for ports
 python scripts/benchmark.py scaling
@@ -22,7 +24,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from benchmark_hardware import against_cpu, backends, two_threads
+from benchmark_hardware import against_cpu, backends, first_run, operations, two_threads
 from pymanopt_baseline import with_pymanopt
 
 import torchra
@@ -51,6 +53,9 @@ PANELS: dict[str, Any] = {
 }
 PANELS |= {"random.users": 8, "random.sector_deg": 360}
 UPLINK = {"radio.link": "uplink", "radio.power_dbm": 3}
+NETWORK = {"array.position_m": [0, 0, 25], "array.shape": [2, 2], "random.users_per_site": 3}
+THREE_SITES = NETWORK | {"random.sites": 3}
+PROBLEM_DROPS = 96
 PROBLEMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "the paper's": ({}, {}),
     "max-min": ({}, {"objective": "max-min"}),
@@ -71,6 +76,9 @@ PROBLEMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "-90 dBm at 1 protected receiver": ({"random.protected": 1, "require.protected_dbm": -90}, {}),
     "a least rate of 1": ({"require.rate": 1}, {}),
     "least power for a rate of 1, dBm": ({"require.rate": 1}, {"objective": "least-power"}),
+    "3 users with 2 antennas and 2 streams": ({"random.users": 3, "terminal.antennas": 2}, {}),
+    "3 sites of 2 x 2, 9 users, cells": (THREE_SITES, {}),
+    "3 sites of 2 x 2, 9 users, joint transmission": (THREE_SITES | {"radio.cooperation": "joint"}, {}),
 }
 CHOICES: dict[str, dict[str, Any]] = {
     "7 directions": {"array.codebook_deg": [[0, 0], [40, 0], [-40, 0], [20, 35], [-20, 35], [20, -35], [-20, -35]]},
@@ -97,10 +105,9 @@ SIZES: dict[str, dict[str, Any]] = {
     },
     "2,000 drops, --share pose": {"random.drops": 2000, "share": "pose"},
 }
-NETWORK = {"array.position_m": [0, 0, 25], "array.shape": [2, 2], "random.users_per_site": 3, "random.drops": 4}
 NETWORK_SIZES: dict[str, dict[str, Any]] = {
     **{
-        f"{n} sites, {cooperation}": NETWORK | {"random.sites": n, "radio.cooperation": cooperation}
+        f"{n} sites, {cooperation}": NETWORK | {"random.drops": 4, "random.sites": n, "radio.cooperation": cooperation}
         for cooperation in ("cells", "joint")
         for n in (3, 10, 30)
     },
@@ -128,7 +135,7 @@ def side_by_side(methods: dict[str, dict[str, Any]], repeats: int, drops: int) -
                 found[name] = solution.wsr.numpy()
                 times[name].append(solution.seconds)
     rows = [
-        (name, with_interval(wsr), with_interval(wsr - found["search"], "+"), f"{1e3 * min(times[name]) / drops:,.1f}")
+        (name, with_interval(wsr), with_interval(wsr - found["search"], "+"), f"{1e3 * min(times[name]) / drops:,.2f}")
         for name, wsr in found.items()
     ]
     return Table(("method", "WSR", "against search", "ms per drop"), rows)
@@ -139,14 +146,15 @@ def problems(repeats: int) -> Table:
     found, times = {}, {name: list[float]() for name in PROBLEMS}
     for _ in range(repeats):
         for name, (keys, arguments) in PROBLEMS.items():
-            found[name] = torchra.solve(torchra.load_scenario(DROPS, keys), device="cpu", **arguments)
+            scenario = torchra.load_scenario(DROPS, keys | {"random.drops": PROBLEM_DROPS})
+            found[name] = torchra.solve(scenario, device="cpu", **arguments)
             times[name].append(found[name].seconds)
     usual = min(next(iter(times.values())))
     rows = [
         (
             name,
             with_interval(solution.objective[solution.feasible].numpy()),
-            f"{1e3 * min(times[name]) / 48:.1f}",
+            f"{1e3 * min(times[name]) / PROBLEM_DROPS:.2f}",
             f"{min(times[name]) / usual:.1f}",
         )
         for name, solution in found.items()
@@ -222,6 +230,8 @@ def main() -> None:
         "choices": lambda: choices(arguments.repeats),
         "fidelity": fidelity,
         "kernels": lambda: backends(arguments.repeats, arguments.against),
+        "operations": operations,
+        "start": lambda: first_run(arguments.repeats),
         "threads": lambda: two_threads(arguments.repeats),
         "scaling": lambda: scaling(SIZES, arguments.threads),
         "networks": lambda: scaling(NETWORK_SIZES, arguments.threads),
