@@ -13,7 +13,8 @@ from torchra.model.arguments import as_channel, as_link, as_noise
 
 def squared_magnitude(values: Tensor) -> Tensor:
     real, imag = torch.view_as_real(values.resolve_conj()).unbind(-1)
-    return (real * real).addcmul(imag, imag)
+    # A fused `addcmul` would round differently, and the powers of a saved run must come out to the last digit.
+    return real * real + imag * imag
 
 
 def signal_and_interference(received: Tensor) -> tuple[Tensor, Tensor]:

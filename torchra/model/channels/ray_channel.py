@@ -239,7 +239,7 @@ class _AnalyticChannel(torch.autograd.Function):
         )
         if rays.curvature is not None and wave.spreading is not None:
             offset = (steer * _batch_last(positions)).sum(0)
-            cosine.addcmul_(offset, rays.curvature, value=-1).mul_(wave.spreading)
+            cosine = cosine.addcmul(offset, rays.curvature, value=-1).mul_(wave.spreading)
         amplitude = pattern.amplitude(cosine)
         phase = wave.advance.mul_(array.wavenumber)
         real, imag = phase.cos(), phase.sin_()
@@ -254,7 +254,7 @@ class _AnalyticChannel(torch.autograd.Function):
         grad_term = _term_gradients(rays, grad_channel)
         grad_real, grad_imag = reverse_axes(torch.view_as_real(grad_term)).contiguous()
         grad_amplitude = _spread((grad_real * real).addcmul_(grad_imag, imag), wave)
-        grad_cosine = array.pattern.slope(cosine, amplitude).mul_(grad_amplitude)
+        grad_cosine = array.pattern.slope(cosine, amplitude) * grad_amplitude
         grad_projection = _spread(grad_cosine, wave)
         grad_pose = grad_boresights = grad_positions = None
         places = _batch_last(positions)
