@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from torchra.accelerator.lane_loss import LaneLoss
-from torchra.accelerator.lane_manifolds import PROJECTIONS, Projections, Vectors
+from torchra.accelerator.lane_manifolds import lane_manifolds
 from torchra.kernels import lbfgs
-from torchra.kernels.arguments import Flat, Pointer
 from torchra.kernels.blocks import integers, table
 from torchra.kernels.copying import clear
-from torchra.kernels.steps import NO_STEPS, Schedule, Step, Steps, packed
+from torchra.kernels.steps import NO_STEPS, Schedule, Steps, packed
 from torchra.optim.lbfgs_pass import STEP_CONSTANTS
 
 _OPERATIONS_PER_COORDINATE = 100
@@ -45,8 +44,8 @@ class CompiledLBFGS:
         self.loss = torch.empty(parameters[0].shape[:2], dtype=blocks.real, device="cpu")
         self._stalls = torch.empty_like(self.loss)
 
-        trial = lbfgs.Trial(loss.point, loss.loss, loss.gradient, blocks.reserve(size))
-        whole = Vectors(memory.point, memory.normals, blocks.reserve(size), trial.point, trial.gradient, trial.normals)
+        work_space = (blocks.reserve(entries) for entries in (size, size, history_size))
+        trial = lbfgs.Trial(loss.point, loss.loss, loss.gradient, *work_space)
         self._first_steps = [
             clear(self._inherited, memory.state),
             clear(3 * size, memory.point),
@@ -54,18 +53,15 @@ class CompiledLBFGS:
         ]
         storing = [blocks.store(memory.state.after(lbfgs.VALUE), self.loss)]
         storing.append(blocks.store(memory.state.after(lbfgs.STALLS), self._stalls))
-        projections = []
         first = 0
         for parameter in parameters:
-            own = Vectors(*[vector.after(first) for vector in whole])
-            projections.append(PROJECTIONS[type(parameter.manifold)](parameter, own, blocks.real))
-            self._first_steps.append(blocks.load(parameter.detach().flatten(0, 1), own.trial))
-            storing.append(blocks.store(own.point, parameter))
+            self._first_steps.append(blocks.load(parameter.detach().flatten(0, 1), trial.point.after(first)))
+            storing.append(blocks.store(memory.point.after(first), parameter))
             first += parameter.shape[2:].numel()
         options = lbfgs.Constants(float(tolerance), max_step, *STEP_CONSTANTS)
-        one_pass = self._pass_steps(options, trial, whole.direction, projections)
+        step = lbfgs.lbfgs_pass(memory, options, lane_manifolds(parameters, blocks.real), trial)
         self._before = packed([clear(size, trial.normals), *loss.before])
-        self._pass = packed(one_pass if loss.one_pass_at_a_time else [*loss.each_pass(), *one_pass])
+        self._pass = packed([step] if loss.one_pass_at_a_time else [*loss.each_pass(), step])
         self._after = packed(storing)
 
     def _new_memory(self, sizes: list[int], rates: Sequence[float], history: int) -> lbfgs.Memory:
@@ -82,20 +78,6 @@ class CompiledLBFGS:
         return lbfgs.Memory(
             size, history, both, counters, state, point, gradient, normals, state.after(lbfgs.RHO + history)
         )
-
-    def _pass_steps(
-        self, constants: lbfgs.Constants, trial: lbfgs.Trial, direction: Pointer, projections: list[Projections]
-    ) -> list[Step]:
-        """Those that follow the loss."""
-        memory, options = Flat(self._memory), Flat(constants)
-        return [
-            *(step for part in projections for step in part.gradient),
-            lbfgs.judge_trial(memory, options, trial),
-            lbfgs.two_loop_recursion(memory, self._loss.blocks.reserve(self._memory.history), direction),
-            *(step for part in projections for step in part.direction),
-            lbfgs.take_step(memory, options, direction, trial.point),
-            *(step for part in projections for step in part.retraction),
-        ]
 
     def inherit(self, source: "CompiledLBFGS", rows: Tensor) -> None:
         """Takes over what `source` has learned about its flattened `rows`."""

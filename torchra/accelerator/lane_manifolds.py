@@ -1,70 +1,41 @@
-"""The manifolds that have kernels, by exact type, and their steps in a pass of L-BFGS."""
+"""The manifolds that have a kernel, by exact type."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import geoopt
+import numpy as np
 import torch
 
 from torchra.kernels import manifolds
-from torchra.kernels.arguments import Pointer
-from torchra.kernels.blocks import table
-from torchra.kernels.steps import Step
+from torchra.kernels.blocks import integers, table
 from torchra.manifolds import SO3, Box, SphericalCap
 from torchra.optim.projections import RIM
 
-
-class Vectors(NamedTuple):
-    """One parameter's part of each."""
-
-    point: Pointer
-    normals: Pointer
-    direction: Pointer
-    trial: Pointer
-    trial_gradient: Pointer
-    trial_normals: Pointer
-
-
-class Projections(NamedTuple):
-    """The steps for one parameter's gradient, its direction and its trial."""
-
-    gradient: Sequence[Step] = ()
-    direction: Sequence[Step] = ()
-    retraction: Sequence[Step] = ()
-
-
-def _rotations(parameter: Any, x: Vectors, real: torch.dtype) -> Projections:
-    count = parameter.shape[2:].numel() // 9
-    gradient = manifolds.rotation_gradient(count, x.trial, x.trial_gradient)
-    return Projections([gradient], (), [manifolds.retract_rotations(count, x.point, x.direction, x.trial)])
-
-
-def _caps(parameter: Any, x: Vectors, real: torch.dtype) -> Projections:
-    count = parameter.shape[2:].numel() // 3
-    angle = parameter.manifold.max_angle
-    cap = manifolds.Cap(math.sin(angle), math.cos(angle), RIM * torch.finfo(real).eps)
-    gradient = manifolds.cap_gradient(count, cap, x.trial, x.trial_gradient, x.trial_normals)
-    direction = manifolds.cap_direction(count, x.normals, x.direction)
-    return Projections([gradient], [direction], [manifolds.retract_caps(count, cap, x.trial)])
-
-
-def _box(parameter: Any, x: Vectors, real: torch.dtype) -> Projections:
-    shape = parameter.shape[2:]
-    sides = (parameter.manifold.lower, parameter.manifold.upper)
-    box = manifolds.Box(*(table(side.to(real).expand(shape).contiguous()) for side in sides))
-    gradient = manifolds.box_gradient(shape.numel(), box, x.trial, x.trial_gradient, x.trial_normals)
-    direction = manifolds.box_direction(shape.numel(), x.normals, x.direction)
-    return Projections([gradient], [direction], [manifolds.retract_box(shape.numel(), box, x.trial)])
-
-
-PROJECTIONS: dict[type, Callable[..., Projections]] = {
-    geoopt.Euclidean: lambda *_: Projections(),
-    SO3: _rotations,
-    SphericalCap: _caps,
-    Box: _box,
-}
+_KINDS = {geoopt.Euclidean: manifolds.PLAIN, SO3: manifolds.ROTATIONS, SphericalCap: manifolds.CAPS, Box: manifolds.BOX}
 
 
 def manifold_has_kernel(manifold: geoopt.Manifold) -> bool:
-    return type(manifold) in PROJECTIONS and getattr(manifold, "max_angle", 1) > 0
+    return type(manifold) in _KINDS and getattr(manifold, "max_angle", 1) > 0
+
+
+def lane_manifolds(parameters: Sequence[Any], real: torch.dtype) -> manifolds.Manifolds:
+    """For `parameters` (S, D, ...) that lie side by side."""
+    segments = []
+    first = 0
+    for parameter in parameters:
+        size = parameter.shape[2:].numel()
+        segments.append((_KINDS[type(parameter.manifold)], first, size))
+        first += size
+    bounds = table(torch.from_numpy(np.concatenate(list(map(_bounds, parameters)), 1)).to(real))
+    rim = RIM * torch.finfo(real).eps
+    return manifolds.Manifolds(len(segments), integers(np.array(segments)), bounds, bounds.after(first), rim)
+
+
+def _bounds(parameter: Any) -> np.ndarray:
+    manifold, shape = parameter.manifold, parameter.shape[2:]
+    if isinstance(manifold, Box):
+        return np.stack([side.expand(shape).flatten().numpy() for side in (manifold.lower, manifold.upper)])
+    angle = getattr(manifold, "max_angle", 0)
+    return np.repeat([[math.sin(angle)], [math.cos(angle)]], shape.numel(), 1)

@@ -1,4 +1,4 @@
-"""The kernels of one pass of `optim.RiemannianLBFGS`, between the projections of `kernels.manifolds`."""
+"""The kernel of one pass of `optim.RiemannianLBFGS`."""
 
 import math
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torchra.kernels.functions import at_least, at_most
 from torchra.kernels.inlining import inline
 from torchra.kernels.lanes import Entries, Number, Table, absolute, after, everywhere, sqrt, where, zero_like
+from torchra.kernels.manifolds import Manifolds, free_direction, make_riemannian, retract
 from torchra.kernels.steps import kernel
 
 VALUE, CURVATURE, SIZE, STALLS, SLOPE, RHO = range(6)
@@ -50,14 +51,29 @@ class Memory(NamedTuple):
 
 
 class Trial(NamedTuple):
+    """A point with its loss and its Euclidean gradient. The rest is work space."""
+
     point: Entries
     loss: Entries
     gradient: Entries
     normals: Entries
+    direction: Entries
+    alphas: Entries
 
 
 @kernel
-def judge_trial(memory: Memory, options: Constants, trial: Trial) -> None:
+def lbfgs_pass(memory: Memory, options: Constants, space: Manifolds, trial: Trial) -> None:
+    """Accepts or rejects each row's `trial`, and writes the next one in its place."""
+    make_riemannian(space, trial.point, trial.gradient, trial.normals)
+    _judge_trial(memory, options, trial)
+    _two_loop_recursion(memory, trial.alphas, trial.direction)
+    free_direction(space, memory.normals, trial.direction)
+    _take_step(memory, options, trial.direction, trial.point)
+    retract(space, memory.point, trial.direction, trial.point)
+
+
+@inline
+def _judge_trial(memory: Memory, options: Constants, trial: Trial) -> None:
     """Accepts or rejects each row's trial by its loss and its Riemannian gradient, and learns from it."""
     state = memory.state
     zero = zero_like(state)
@@ -120,8 +136,8 @@ def _add_pair(memory: Memory, options: Constants, trial: Trial, usable: Number, 
     state[CURVATURE] = where(convex, sy / yy, curvature)
 
 
-@kernel
-def two_loop_recursion(memory: Memory, alphas: Entries, direction: Entries) -> None:
+@inline
+def _two_loop_recursion(memory: Memory, alphas: Entries, direction: Entries) -> None:
     """direction = -H gradient (Nocedal and Wright, 2006, Algorithm 7.4). A pair with rho = 0 drops out.
 
     Each update of the direction also gives the product that the next pair needs.
@@ -148,8 +164,8 @@ def two_loop_recursion(memory: Memory, alphas: Entries, direction: Entries) -> N
         product = _add_and_project(size, factor, s, direction, after(memory.pairs, (2 * pair + 1) * size))
 
 
-@kernel
-def take_step(memory: Memory, options: Constants, direction: Entries, trial: Entries) -> None:
+@inline
+def _take_step(memory: Memory, options: Constants, direction: Entries, trial: Entries) -> None:
     """Scales the `direction` to the step, and writes point + step as the `trial`. A row that has stopped stays."""
     state = memory.state
     even = odd = zero_like(state) + options.max_step

@@ -1,10 +1,7 @@
-"""The kernels of `optim.product.RowProduct`, for `count` rotations, points of a cap, or numbers in a box.
-
-Those of a gradient make it Riemannian in place, and write the normals of the rims and sides that block descent. Those
-of a direction remove its part along these normals. A retraction gets point + step as its `trial`.
-"""
+"""`optim.projections` on lanes, for a point that is made of rotations, points of caps, boxes and plain numbers."""
 
 import math
+from collections import namedtuple
 from typing import NamedTuple
 
 from torchra.kernels.functions import (
@@ -20,34 +17,86 @@ from torchra.kernels.functions import (
     times,
 )
 from torchra.kernels.inlining import inline
-from torchra.kernels.lanes import Entries, Table, sqrt, where, zero_like
-from torchra.kernels.steps import kernel
+from torchra.kernels.lanes import Entries, Table, after, sqrt, where, zero_like
+
+PLAIN, ROTATIONS, CAPS, BOX = range(4)
 
 
-class Cap(NamedTuple):
-    """The sine and the cosine of its angle, and how near to the `rim` a point is on it."""
+class Manifolds(NamedTuple):
+    """Those of some `parameters`.
 
-    sine: float
-    cosine: float
+    Attributes:
+        segments: (parameters, 3): each one's kind, its first coordinate, and how many it has.
+        lower: For each coordinate, the lower side of its box, or the sine of its cap's angle.
+        upper: The upper side, or the cosine.
+        rim: How near to the rim of a cap a point is on it.
+    """
+
+    parameters: int
+    segments: Table
+    lower: Table
+    upper: Table
     rim: float
 
 
-class Box(NamedTuple):
-    lower: Table
-    upper: Table
+_Cap = namedtuple("_Cap", "sine cosine rim")
+_Box = namedtuple("_Box", "lower upper")
 
 
-@kernel
-def rotation_gradient(count: int, point: Entries, gradient: Entries) -> None:
-    for first in range(0, 9 * count, 9):
+@inline
+def make_riemannian(space: Manifolds, point: Entries, gradient: Entries, normals: Entries) -> None:
+    """Changes a Euclidean `gradient`, and writes the `normals` of the rims and sides that block descent."""
+    for number in range(space.parameters):
+        kind, first, size = _segment(space, number)
+        x, slope, normal = after(point, first), after(gradient, first), after(normals, first)
+        if kind == ROTATIONS:
+            _rotation_gradient(size, x, slope)
+        elif kind == CAPS:
+            _cap_gradient(size, _Cap(space.lower[first], space.upper[first], space.rim), x, slope, normal)
+        elif kind == BOX:
+            _box_gradient(size, _Box(after(space.lower, first), after(space.upper, first)), x, slope, normal)
+
+
+@inline
+def free_direction(space: Manifolds, normals: Entries, direction: Entries) -> None:
+    """Removes its part along the `normals`."""
+    for number in range(space.parameters):
+        kind, first, size = _segment(space, number)
+        if kind == CAPS:
+            _cap_direction(size, after(normals, first), after(direction, first))
+        elif kind == BOX:
+            _box_direction(size, after(normals, first), after(direction, first))
+
+
+@inline
+def retract(space: Manifolds, point: Entries, step: Entries, trial: Entries) -> None:
+    """The `trial` holds point + step, and gets the retraction."""
+    for number in range(space.parameters):
+        kind, first, size = _segment(space, number)
+        if kind == ROTATIONS:
+            _retract_rotations(size, after(point, first), after(step, first), after(trial, first))
+        elif kind == CAPS:
+            _retract_caps(size, _Cap(space.lower[first], space.upper[first], space.rim), after(trial, first))
+        elif kind == BOX:
+            _retract_box(size, _Box(after(space.lower, first), after(space.upper, first)), after(trial, first))
+
+
+@inline
+def _segment(space: Manifolds, number: int) -> tuple[int, int, int]:
+    return space.segments[3 * number], space.segments[3 * number + 1], space.segments[3 * number + 2]
+
+
+@inline
+def _rotation_gradient(size: int, point: Entries, gradient: Entries) -> None:
+    for first in range(0, size, 9):
         w = _rotation_vector(point, gradient, first)
         for row in range(first, first + 9, 3):
             store_vector(gradient, row, cross(load_vector(point, row), w))
 
 
-@kernel
-def retract_rotations(count: int, point: Entries, step: Entries, trial: Entries) -> None:
-    for first in range(0, 9 * count, 9):
+@inline
+def _retract_rotations(size: int, point: Entries, step: Entries, trial: Entries) -> None:
+    for first in range(0, size, 9):
         w = _rotation_vector(point, step, first)
         half_angle = 0.5 * sqrt(dot(w, w) + 1e-30)
         cosine, sine = cos_sin(half_angle * (0.5 / math.pi))
@@ -74,9 +123,9 @@ def _rotation_vector(rotation: Entries, matrix: Entries, first: int) -> Vector:
     return w
 
 
-@kernel
-def cap_gradient(count: int, cap: Cap, point: Entries, gradient: Entries, normals: Entries) -> None:
-    for first in range(0, 3 * count, 3):
+@inline
+def _cap_gradient(size: int, cap: _Cap, point: Entries, gradient: Entries, normals: Entries) -> None:
+    for first in range(0, size, 3):
         x = load_vector(point, first)
         g = load_vector(gradient, first)
         # On the rim, the angle of x is that of the cap.
@@ -88,17 +137,17 @@ def cap_gradient(count: int, cap: Cap, point: Entries, gradient: Entries, normal
         store_vector(gradient, first, plus(plus(g, -dot(x, g), x), -dot(normal, g), normal))
 
 
-@kernel
-def cap_direction(count: int, normals: Entries, direction: Entries) -> None:
-    for first in range(0, 3 * count, 3):
+@inline
+def _cap_direction(size: int, normals: Entries, direction: Entries) -> None:
+    for first in range(0, size, 3):
         normal = load_vector(normals, first)
         move = load_vector(direction, first)
         store_vector(direction, first, plus(move, -dot(normal, move), normal))
 
 
-@kernel
-def retract_caps(count: int, cap: Cap, trial: Entries) -> None:
-    for first in range(0, 3 * count, 3):
+@inline
+def _retract_caps(size: int, cap: _Cap, trial: Entries) -> None:
+    for first in range(0, size, 3):
         x = load_vector(trial, first)
         across = x[0] * x[0] + x[1] * x[1] + 1e-30
         inside = ~(x[2] < 0) & ~(across * (cap.cosine * cap.cosine) > x[2] * x[2] * (cap.sine * cap.sine))
@@ -107,22 +156,22 @@ def retract_caps(count: int, cap: Cap, trial: Entries) -> None:
         store_vector(trial, first, (x[0] * scale, x[1] * scale, where(inside, x[2] * scale, cap.cosine)))
 
 
-@kernel
-def box_gradient(count: int, box: Box, point: Entries, gradient: Entries, normals: Entries) -> None:
-    for entry in range(count):
+@inline
+def _box_gradient(size: int, box: _Box, point: Entries, gradient: Entries, normals: Entries) -> None:
+    for entry in range(size):
         value, slope = point[entry], gradient[entry]
         blocked = (~(value > box.lower[entry]) & (slope > 0)) | (~(value < box.upper[entry]) & (slope < 0))
         normals[entry] = where(blocked, 1.0, zero_like(point))
         gradient[entry] = slope * (1 - normals[entry])
 
 
-@kernel
-def box_direction(count: int, normals: Entries, direction: Entries) -> None:
-    for entry in range(count):
+@inline
+def _box_direction(size: int, normals: Entries, direction: Entries) -> None:
+    for entry in range(size):
         direction[entry] *= 1 - normals[entry]
 
 
-@kernel
-def retract_box(count: int, box: Box, trial: Entries) -> None:
-    for entry in range(count):
+@inline
+def _retract_box(size: int, box: _Box, trial: Entries) -> None:
+    for entry in range(size):
         trial[entry] = at_most(at_least(trial[entry], box.lower[entry]), box.upper[entry])
