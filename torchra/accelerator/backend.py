@@ -100,7 +100,7 @@ def for_backend(batch: Batch, backend: str) -> Batch:
 
 def working_size(batch: Batch) -> int:
     """How many numbers the channel and the rates of one design hold at once."""
-    if _is_compiled(batch) and is_built_in_channel(channel_model(batch)):
+    if is_compiled(batch) and is_built_in_channel(channel_model(batch)):
         # The kernels hold no terms, only channel matrices and the rays.
         return drop_size(batch) // _KERNEL_SAVING + batch.array.element_pairs + 1
     return drop_size(batch)
@@ -108,7 +108,7 @@ def working_size(batch: Batch) -> int:
 
 def least_drops(batch: Batch) -> int:
     """So many drops fill the lanes of the kernels in a last round, which has one start for each."""
-    if not _is_compiled(batch):
+    if not is_compiled(batch):
         return 1
     from torchra.kernels.lanes import WIDTH
 
@@ -118,7 +118,7 @@ def least_drops(batch: Batch) -> int:
 def compiled_lbfgs(loss: RowLoss, rates: Sequence[float], **settings: Any) -> "CompiledLBFGS | None":
     """The kernel of `RiemannianLBFGS` for the parameters of `loss`, or None if it cannot stand in."""
     # The kernel puts rows side by side, and drops that share a variable are one long row.
-    if not _is_compiled(loss.batch) or loss.is_shared:
+    if not is_compiled(loss.batch) or loss.is_shared:
         return None
     from torchra.accelerator.compiled_lbfgs import CompiledLBFGS
     from torchra.accelerator.lane_manifolds import manifold_has_kernel
@@ -156,7 +156,7 @@ def compiled_rows(
     """
     # The work of a dual formulation is in the kernels anyway.
     is_worthwhile = count * len(batch) * drop_size(batch) >= _LEAST_TRACED_TERMS and not isinstance(formulation, Dual)
-    if not (is_worthwhile and _is_compiled(batch) and _trace_is_tested(batch, formulation)):
+    if not (is_worthwhile and is_compiled(batch) and _trace_is_tested(batch, formulation)):
         return None
     from torchra.accelerator.costs import rates_are_faster
     from torchra.accelerator.traced_loss import traced_rows
@@ -171,6 +171,6 @@ def _trace_is_tested(batch: Batch, formulation: Formulation, variables: Iterable
     return is_model_built_in and formulation._trace_is_tested and all(x._trace_is_tested for x in variables)
 
 
-def _is_compiled(batch: Batch) -> bool:
+def is_compiled(batch: Batch) -> bool:
     operations = batch.operations.first_order or batch.operations
     return operations.name == "compiled" and batch.weights.device.type == "cpu"

@@ -7,7 +7,7 @@ from torchra.errors import require
 from torchra.model.arguments import available_device
 from torchra.model.scenario import Scenario
 
-# A pass on a GPU launches about a hundred kernels, whatever their size. Below this many terms in all drops, which
+# A pass on a GPU launches about 250 kernels, whatever their size. Below this many terms in all drops, which
 # is about 800 drops of the paper's setting, the CPU is expected to finish first.
 _LEAST_GPU_TERMS = 1 << 16
 
@@ -22,7 +22,7 @@ def wants_gpu(device: torch.device | str, backend: str, method: object, scenario
         return names_gpu(device)
     if backend == "compiled" or len(scenario) * scenario.terms < _LEAST_GPU_TERMS or not torch.cuda.is_available():
         return False
-    # One solve of search is about 24,000 launches on a GPU, and no gain over its CPU kernels has been measured.
+    # One solve of search is about 11,000 launches on a GPU, and no gain over its CPU kernels has been measured.
     is_compiled_search = method == "search" and backend == "auto" and kernels_can_run()
     return not is_compiled_search
 

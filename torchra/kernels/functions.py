@@ -68,7 +68,7 @@ def log(x: Number) -> Number:
 
 @inline
 def log1p(x: Number) -> Number:
-    """The factor undoes the rounding of 1 + x (Goldberg, 1991, theorem 4)."""
+    """The factor undoes the rounding of 1 + x."""
     rounded = 1 + x
     return where((rounded == 1) | (x == math.inf), x, log(rounded) * (x / (rounded - 1)))
 

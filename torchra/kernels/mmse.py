@@ -53,7 +53,7 @@ class UplinkRates:
 
 @kernel
 def _rates(users: int, gram: Entries, a: Entries, errors: Entries, column: Entries, rates: Entries) -> None:
-    """Writes E to `errors`. The sweep operator (Goodnight, 1979) turns the lower half of a matrix into that of -E."""
+    """Writes E to `errors`. The sweep operator turns the lower half of a matrix into that of -E."""
     width = 2 * users
     zero = zero_like(gram)
     for i in range(users):

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchra.accelerator.backend import is_compiled
 from torchra.errors import require
-from torchra.formulations.dual import Dual
 from torchra.methods.feasible_fit import feasible_fit
 from torchra.methods.fits import Fit
 from torchra.methods.method import Method
@@ -33,7 +33,7 @@ _STRATEGY = Strategy(lbfgs_round)
 _SOLVER = continuous_solver(_STRATEGY)
 # On one CPU core, for one term of a drop: to rate one design, and to make one pass for one start.
 _SECONDS_TO_RATE = 1e-7
-_SECONDS_PER_DUAL_PASS, _SECONDS_PER_PASS = 1.5e-8, 5e-7
+_SECONDS_PER_COMPILED_PASS, _SECONDS_PER_TORCH_PASS = 2e-8, 3e-7
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def _without_choices(problem: Problem) -> Problem:
 def _seconds_per_combination(problem: Problem) -> float:
     rest = _without_choices(problem)
     passes = sum(starts * passes for starts, passes in schedule(rest, _STRATEGY)) if rest.variables else 0
-    per_pass = _SECONDS_PER_DUAL_PASS if isinstance(problem.formulation, Dual) else _SECONDS_PER_PASS
+    per_pass = _SECONDS_PER_COMPILED_PASS if is_compiled(problem.batch) else _SECONDS_PER_TORCH_PASS
     return drop_size(problem.batch) * (_SECONDS_TO_RATE + passes * per_pass)
 
 

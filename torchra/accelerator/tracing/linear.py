@@ -130,7 +130,7 @@ def _solve(matrix: Tensor, right_side: Tensor, left: bool = True, check_errors: 
 
 
 def _cholesky(matrix: Tensor, upper: bool = False, check_errors: bool = False) -> tuple[Tensor, Tensor]:
-    """Column by column (Golub and Van Loan, 2013, section 4.2.5)."""
+    """Column by column."""
     columns: list[Tensor] = []
     for k in range(matrix.shape[-1]):
         column = matrix[..., k:, k : k + 1]
