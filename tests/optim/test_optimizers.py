@@ -259,3 +259,9 @@ def test_lbfgs_finds_optima_on_the_rim_as_scipy_does():
     for loss, target in zip(optimizer.loss, targets.numpy(), strict=True):
         best = minimize(lambda x, t=target: scale.numpy() @ (x - t) ** 2, oracle.UP, constraints=limits, tol=1e-13)
         assert loss == pytest.approx(best.fun, abs=1e-8)
+
+
+def test_lbfgs_takes_steps_of_any_length():
+    point = torch.zeros(2, 3, requires_grad=True)
+    RiemannianLBFGS([point], max_step=float("inf")).step(lambda: (point - 50).square().sum(1))
+    torch.testing.assert_close(point.detach(), torch.full((2, 3), 50.0))

@@ -102,8 +102,8 @@ class Descent:
         point, gradient, normals = self.best.vectors
         uphill = self._pairs.times(self._damped(gradient), self._scaling * self._curvature, space.inner_at(point))
         uphill = space.free_direction(point, normals, self._damped(uphill))
-        longest = uphill.abs().amax(0).clamp_min_(self._settings.max_step)
-        factor = (self._size * self.active).div_(longest).mul_(-self._settings.max_step)
+        minus_excess = uphill.abs().amax(0).div_(-self._settings.max_step).clamp_max_(-1)
+        factor = (self._size * self.active).div_(minus_excess)
         self._move = uphill.mul_(factor).nan_to_num_(0.0, 0.0, 0.0)
         vectors = space.new_vectors(3)
         space.retract(point, self._move, vectors[0])
