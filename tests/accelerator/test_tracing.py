@@ -1,6 +1,8 @@
 """Traced code against torch: each operator, each built-in problem, and code that cannot be traced."""
 
+import copy
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -80,7 +82,7 @@ FORMULAS = {
 
 def traced_value_and_gradient(formula, x):
     batch = oracle.scenario(1).batch().to(x.dtype)
-    record = trace(lambda batch, values: formula(values["x"]), batch, {"x": x.shape[1:]}, {})
+    record = trace(lambda batch, values: formula(values["x"]), batch, {"x": x}, {})
     blocks = Blocks(np.arange(len(x)), record.real)
     memory, steps = record.graph.bind(blocks, batch, row_inputs(batch, {}), record.result, backward=True)
     value, gradient = x.new_empty(len(x)), torch.empty_like(x)
@@ -249,3 +251,41 @@ def test_a_users_pattern_and_objective_are_traced():
 def test_a_trace_of_a_users_code_that_differs_from_torch_is_not_used(monkeypatch):
     monkeypatch.setitem(RULES, "sqrt", RULES["log1p"])
     assert_same_steps(oracle.scenario(), False, objective=lambda rates: rates.sqrt().sum(-1))
+
+
+def test_a_tensor_that_a_users_code_keeps_has_the_values_of_the_first_row():
+    kept = []
+    batch = oracle.scenario(2).batch()
+    x = torch.randn(2, 3, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+    def function(batch, values):
+        kept.extend([(complex_of(values["x"]) * 2).conj(), batch.weights > 0])
+        return values["x"].sum((1, 2))
+
+    trace(function, batch, {"x": x}, {})
+    expected = (complex_of(x[:1]) * 2).conj().resolve_conj()
+    for found in (
+        kept[0] + 0,
+        pickle.loads(pickle.dumps(kept[0])),
+        copy.deepcopy(kept[0]),
+        torch.tensor(np.asarray(kept[0])),
+    ):
+        assert_close(found, expected)
+    assert kept[1].tolist() == (batch.weights[:1] > 0).tolist()
+
+
+def test_a_users_code_may_keep_a_log_a_sum_and_a_cache():
+    log, cache, totals = [], {}, [0]
+
+    def channel(batch, geometry):
+        h = torchra.model.ray_channel(batch, geometry)
+        log.append(h.detach().abs().mean())
+        totals[0] = totals[0] + log[-1]
+        return h * cache.setdefault((h.shape, h.dtype), batch.present[:, :, None] * STORED.to(h))
+
+    scenario = oracle.scenario(1).with_channel(channel)
+    compiled, plain = (
+        torchra.solve(scenario, backend=name, dtype="float32", effort=0.1) for name in ("compiled", "torch")
+    )
+    assert_close(compiled.wsr, plain.wsr, rtol=0.01, atol=0)
+    assert float(totals[0]) == pytest.approx(sum(torch.stack(log).tolist()))

@@ -25,10 +25,11 @@ _LEAST_AGREEMENT = 0.75
 def traced_loss(loss: RowLoss, is_tested: bool) -> LaneLoss | None:
     """None if some part has no kernel. Unless the trace `is_tested`, it must also agree with torch at some starts."""
     batch = loss.batch
-    shapes = {name: parameter.shape[2:] for name, parameter in loss.parameters.items()}
+    starts = {name: parameter.detach().flatten(0, 1) for name, parameter in loss.parameters.items()}
+    shapes = {name: rows.shape[1:] for name, rows in starts.items()}
     design = loss.inputs
     inputs = row_inputs(batch, design)
-    make = partial(try_trace, loss.of_rows, batch, shapes, design)
+    make = partial(try_trace, loss.of_rows, batch, starts, design)
     record = reused_trace(make, tuple(shapes.items()), loss.formulation, batch, inputs) if is_tested else make()
     if record is None:
         return None

@@ -18,7 +18,9 @@ from torchra.accelerator.tracing.model import traced_mmse_rates, traced_ray_sum
 from torchra.accelerator.tracing.moves import MOVES
 from torchra.accelerator.tracing.traced import RULES, from_numbers, from_rows
 from torchra.clock import paused_clock
+from torchra.kernels.blocks import Blocks
 from torchra.kernels.loading import run_protected
+from torchra.kernels.steps import Schedule, packed
 from torchra.model.batch import Batch, map_drops
 from torchra.model.geometry.variable import DesignValues
 from torchra.model.operations import DEFINITIONS
@@ -56,33 +58,48 @@ def row_inputs(batch: Batch, design: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {**design, **{str(number): values for number, values in enumerate(found)}}
 
 
-def trace(function: RowFunction, batch: Batch, parameters: Mapping[str, torch.Size], design: DesignValues) -> Trace:
+def trace(function: RowFunction, batch: Batch, parameters: DesignValues, design: DesignValues) -> Trace:
     """The record of `function`. It raises if some part of that has no kernel.
 
     Args:
         function: It gets the parameters as a part of the design.
         batch: All drops.
-        parameters: The shapes, in one drop, of the values that change from pass to pass.
+        parameters: The values that change from pass to pass, with their rows first.
         design: The values that stay, with one row for all rows, for each drop, or for each row.
     """
     _warm_up()
     graph = Graph()
     graph.in_float64 = batch.weights.dtype == torch.float64
-    sizes = [shape.numel() for shape in parameters.values()]
+    sizes = [rows.shape[1:].numel() for rows in parameters.values()]
     # L-BFGS pads its vectors to an even size.
     places, sources = graph.parameters(sum(sizes) + 1)
-    with torch.inference_mode(False), torch.enable_grad():
-        values: DesignValues = {name: from_rows(graph, rows, name) for name, rows in design.items()}
-        parts = np.split(places, np.cumsum(sizes, dtype=int))
-        for (name, shape), part in zip(parameters.items(), parts, strict=False):
-            values[name] = from_numbers(graph, Numbers(part.reshape(1, *shape), sources), batch.weights.dtype)
-        result = function(_one_drop(graph, batch), values)
-        return Trace(graph, int(places[0]), own_copy(graph, result), result.dtype)
+    parts = dict(zip(parameters, np.split(places, np.cumsum(sizes, dtype=int)), strict=False))
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            values: DesignValues = {name: from_rows(graph, rows, name) for name, rows in design.items()}
+            for name, part in parts.items():
+                numbers = Numbers(part.reshape(1, *parameters[name].shape[1:]), sources)
+                values[name] = from_numbers(graph, numbers, batch.weights.dtype)
+            result = function(_one_drop(graph, batch), values)
+            return Trace(graph, int(places[0]), own_copy(graph, result), result.dtype)
+    finally:
+        first_row = {int(part[0]): parameters[name][:1].clone() for name, part in parts.items()}
+        graph.evaluate = functools.partial(_in_first_row, batch, design, first_row)
 
 
-def try_trace(
-    function: RowFunction, batch: Batch, parameters: Mapping[str, torch.Size], design: DesignValues
-) -> Trace | None:
+def _in_first_row(
+    batch: Batch, design: DesignValues, parameters: Mapping[int, Tensor], graph: Graph, numbers: Numbers
+) -> np.ndarray:
+    """The values of some `numbers`. The `parameters` are given by their first places."""
+    blocks = Blocks(np.arange(1), torch.float64 if graph.in_float64 else torch.float32)
+    memory, steps = graph.bind(blocks, batch, row_inputs(batch, design), numbers, backward=False)
+    loading = [blocks.load(values, memory.values.after(first)) for first, values in parameters.items()]
+    found = torch.empty(1, int(numbers.places.max(initial=0)) + 1, dtype=torch.float64, device="cpu")
+    blocks.run(Schedule(packed([*steps.before, *loading, *steps.forward, blocks.store(memory.values, found)])))
+    return found.numpy()[0, numbers.places]
+
+
+def try_trace(function: RowFunction, batch: Batch, parameters: DesignValues, design: DesignValues) -> Trace | None:
     """None if some part has no kernel."""
     try:
         return trace(function, batch, parameters, design)

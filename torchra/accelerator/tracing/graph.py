@@ -76,10 +76,16 @@ class Numbers(NamedTuple):
 
 
 class Graph:
-    """`in_float64` becomes True once any operation has that precision. The whole graph then runs in it."""
+    """The nodes of one trace.
+
+    Attributes:
+        in_float64: Becomes True once any operation has that precision. The whole graph then runs in it.
+        evaluate: Is set when the trace has ended. It gives the values of some of a graph's numbers in the first row.
+    """
 
     def __init__(self) -> None:
         self.in_float64 = False
+        self.evaluate: Callable[[Graph, Numbers], np.ndarray] | None = None
         self.work = 0
         self._nodes: list[Node] = []
         self._size = _MOST_CONSTANTS
@@ -121,10 +127,9 @@ class Graph:
 
     def constant(self, value: float) -> int:
         """The place of a number that all rows share."""
-        place = self._constants.setdefault(value, len(self._constants))
-        if place >= _MOST_CONSTANTS:
+        if value not in self._constants and len(self._constants) == _MOST_CONSTANTS:
             raise UntraceableError("the formula has too many constants")
-        return place
+        return self._constants.setdefault(value, len(self._constants))
 
     def apply(
         self, operation: Operation, shape: tuple[int, ...], *arguments: Any, differentiable: bool = True
@@ -177,9 +182,9 @@ class Graph:
         return steps
 
     def _reserve(self, count: int) -> range:
-        self._size += count
-        if self._size > _MOST_ENTRIES:
+        if self._size + count > _MOST_ENTRIES:
             raise UntraceableError("the formula has too many numbers")
+        self._size += count
         return range(self._size - count, self._size)
 
     def _ancestors(self, result: Numbers) -> tuple[list[Node], set[Node]]:

@@ -1,11 +1,13 @@
 """The tensor that records what is done to it."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchra.accelerator.tracing.graph import Graph, Node, Numbers, UntraceableError
 from torchra.kernels import elementwise
@@ -19,6 +21,8 @@ class Traced(Tensor):
 
     The codes of a complex tensor are complex, and a negative code stands for the negative of the number at that place.
     So an operation that only moves or conjugates numbers is done on the codes, and costs nothing later.
+
+    A user's code may keep one, in a log or a cache. After the trace, it acts as its `value` for the first drop.
     """
 
     graph: Graph
@@ -36,10 +40,35 @@ class Traced(Tensor):
         return traced
 
     def __repr__(self) -> str:  # type: ignore[override]
-        return f"Traced({tuple(self.shape)}, {self.dtype})"
+        return repr(self.value) if self.graph.evaluate else f"Traced({tuple(self.shape)}, {self.dtype})"
+
+    @cached_property
+    def value(self) -> Tensor:
+        if self.graph.evaluate is None:
+            raise UntraceableError("a value is read")
+        places = signed_places(self)
+        numbers = self.graph.evaluate(self.graph, Numbers(np.abs(places), self.sources))
+        values = torch.from_numpy(np.array(np.where(places < 0, -numbers, numbers)))
+        return (torch.view_as_complex(values) if self.dtype.is_complex else values).to(self.dtype)
+
+    def tolist(self) -> Any:
+        return self.value.tolist()
+
+    def numpy(self, *, force: bool = False) -> Any:
+        return self.value.numpy(force=force)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.value.__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.value.clone()
 
     @classmethod
     def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        given = _traced_among([*args, *(kwargs or {}).values()])
+        if any(tensor.graph.evaluate for tensor in given):
+            args, kwargs = tree_map_only(Traced, lambda x: x.value if x.graph.evaluate else x, (args, kwargs or {}))
+            return operator(*args, **kwargs)
         # A part that autograd does not see, such as a custom function, has a gradient that the record would not have.
         if not torch.is_grad_enabled():
             raise UntraceableError("a part runs with no gradient")
@@ -49,6 +78,11 @@ class Traced(Tensor):
         if result is NotImplemented:
             raise UntraceableError(f"there is no kernel for {operator}")
         return result
+
+
+def _traced_among(arguments: list[Any]) -> list[Traced]:
+    leaves = (leaf for argument in arguments for leaf in (argument if isinstance(argument, list) else (argument,)))
+    return [leaf for leaf in leaves if isinstance(leaf, Traced)]
 
 
 def from_numbers(graph: Graph, numbers: Numbers, dtype: torch.dtype) -> Traced:
@@ -79,7 +113,7 @@ def graph_of(*operands: Any) -> Graph:
 def as_traced(graph: Graph, value: Any) -> Traced:
     """A traced tensor as it is, and any other tensor or number as a constant."""
     if isinstance(value, Traced):
-        return value
+        return value if value.graph is graph else as_traced(graph, value.value)
     values = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
     return from_rows(graph, values.detach()[None])[0]  # type: ignore[return-value]
 
