@@ -13,7 +13,8 @@ from torchra import Scenario, Solution
 from torchra.model.geometry.angles import boresights_to_pan_tilt
 from torchra.model.solution import WSR_LABEL
 from torchra.model.statistics import half_width, with_interval
-from torchra.report.plots import COLOURS, new_figure, save_figure, tidy
+from torchra.report.plots import COLOURS, save_figure, tidy
+from torchra.report.style import column_figure
 from torchra.report.tables import Table
 
 ROOT = Path(__file__).parent.parent
@@ -164,7 +165,8 @@ def main() -> None:
         ),
     }
     page = PAGE
-    figure = new_figure(11, 9.5)
+    figure = column_figure(9.5)
+    figure.set_figwidth(11)
     for axes, (title, (text, designs)) in zip(
         figure.subplots(3, 2, height_ratios=[7, 4, 7]).flat, studies.items(), strict=True
     ):
@@ -176,7 +178,7 @@ def main() -> None:
         axes.invert_yaxis()
         axes.margins(x=0.12)
         tidy(axes, WSR_LABEL, "", title)
-    save_figure(figure, ROOT / "docs/figures/motors.png", dpi=110)
+    save_figure(figure, ROOT / "docs/figures/motors", ["png"])
     (ROOT / "docs/motors.md").write_text(page, encoding="utf-8")
 
 

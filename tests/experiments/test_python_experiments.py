@@ -106,7 +106,9 @@ def test_evaluate_takes_a_solution(tmp_path):
 
 def test_an_own_method_in_the_commands(cli, own_module, monkeypatch):
     for module in ("compare", "sweep_report"):
-        monkeypatch.setattr(f"torchra.experiments.{module}.save_figure", lambda figure, path: path.touch())
+        monkeypatch.setattr(
+            f"torchra.experiments.{module}.save_figure", lambda figure, stem, formats: stem.with_suffix(".png").touch()
+        )
     flags = ["--method", own_module, "--option", "share=0.5", "--set", "random.drops=2"]
     expected = torchra.solve(oracle.scenario(2), aimed, options={"share": 0.5}).wsr.tolist()
     sweep = ["sweep", *flags, "--vary", "radio.power_dbm=10", "--workers", 1, "--out", "s"]

@@ -18,7 +18,9 @@ SWEEP += ["--out", "s", "--workers", 1]
 
 @pytest.fixture(autouse=True)
 def no_drawing(monkeypatch):
-    monkeypatch.setattr("torchra.experiments.sweep_report.save_figure", lambda figure, path: path.touch())
+    monkeypatch.setattr(
+        "torchra.experiments.sweep_report.save_figure", lambda figure, stem, formats: stem.with_suffix(".png").touch()
+    )
     monkeypatch.setattr(Plot, "save", lambda plot, folder: (folder / f"{plot.name}.csv").touch())
 
 

@@ -37,6 +37,7 @@ def evaluate(
     device: flags.Device = "auto",
     threads: flags.Threads = None,
     settings: flags.Settings = None,
+    figures: flags.Figures = "png",
     force: flags.Force = False,
 ) -> None:
     """Judge a saved run on other drops, with real motors, or with imperfect knowledge.
@@ -48,11 +49,13 @@ def evaluate(
     from torchra.engine.imperfections import Imperfections
     from torchra.experiments.evaluation_report import claim_evaluation_folder, report_evaluation
     from torchra.experiments.evaluator import Evaluator
+    from torchra.io.figure_formats import figure_formats
     from torchra.io.runs.run import load_run
     from torchra.io.scenarios.resolved import SCENARIO_FILE
     from torchra.io.scenarios.scenario import load_scenario
     from torchra.report.results import summary_notes, summary_table
 
+    formats = figure_formats(figures)
     flags.use_threads(threads)
     run = load_run(run_folder, channel=channel)
     own = {name: value for name, value in (("method", method), ("formulation", formulation)) if value}
@@ -65,7 +68,7 @@ def evaluate(
     with terminal.watching() as watch:
         evaluation = evaluator.run(watch)
     record = {"run": str(run_folder), "scenario": scenario_file and str(scenario_file), "set": overrides}
-    results = report_evaluation(evaluation, folder, {**record, **vars(imperfections), "seed": seed})
+    results = report_evaluation(evaluation, folder, {**record, **vars(imperfections), "seed": seed}, formats)
     terminal.show_table(*summary_table(results))
     terminal.say(
         f"Over {len(evaluation.built):,} drops, with 95% intervals; rates are in bit/s/Hz. "
@@ -83,4 +86,4 @@ def evaluate(
             terminal.complain(f"warning: {run_folder}: its scenario and solution do not agree; one of them was changed")
     if run.solution.interrupted:
         terminal.say("The run was interrupted, so its designs are not final.")
-    terminal.say(f"The evaluation is in {folder.path}; start with evaluation.png.")
+    terminal.say(f"The evaluation is in {folder.path}; start with evaluation.{formats[0]}.")

@@ -20,6 +20,9 @@ Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The folder for the results. The default is a new one in runs/.")
 ]
 Force = Annotated[bool, typer.Option("--force", help="Replace a finished result in the folder.")]
+Figures = Annotated[
+    str, typer.Option("--figures", metavar="png|pdf|svg", help="The format of the figures. Separate several by commas.")
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option(

@@ -43,6 +43,7 @@ def solve(
     settings: flags.Settings = None,
     options: flags.MethodOptions = None,
     mat: Annotated[bool, typer.Option("--mat", help="Also write solution.mat for MATLAB.")] = False,
+    figures: flags.Figures = "png",
     force: flags.Force = False,
 ) -> None:
     """Optimize every drop of a scenario and write a run folder.
@@ -53,8 +54,10 @@ def solve(
     constants = flags.assignments("--option", options)
     from torchra.engine.plan import make_plan
     from torchra.experiments.logged import solve_into_folder
+    from torchra.io.figure_formats import figure_formats
     from torchra.io.scenarios.scenario import load_scenario
 
+    formats = figure_formats(figures)
     flags.use_threads(threads)
     scenario = load_scenario(scenario_file, overrides, channel=channel)
     name = flags.scenario_name(scenario_file)
@@ -63,12 +66,14 @@ def solve(
     plan = make_plan(scenario, method, moved, chunk_drops=chunk_drops, options=constants, **arguments)
     out = out or flags.new_folder(name, method, plan.settings["scheme"])
     with interrupts.gentle_interrupt() as stop, terminal.watching(stop) as watch:
-        solution = solve_into_folder(scenario, plan, out, name, force=force, mat=mat, observer=watch(method))
+        solution = solve_into_folder(
+            scenario, plan, out, name, force=force, mat=mat, formats=formats, observer=watch(method)
+        )
     if solution.interrupted:
         terminal.say(f"Interrupted: saved the best designs so far for {len(solution):,} of {len(scenario):,} drops.")
     for line in f"{name}: {solution}".split("\n"):
         terminal.say(line)
-    terminal.say(f"The run is in {out}; start with picture.png.")
+    terminal.say(f"The run is in {out}; start with picture.{formats[0]}.")
     terminal.say_how_to_open(out)
     if solution.interrupted:
         raise typer.Exit(interrupts.INTERRUPTED)

@@ -67,6 +67,7 @@ def sweep(
     ] = None,
     worker_count: flags.WorkerCount = None,
     scheduler: flags.Scheduler = None,
+    figures: flags.Figures = "png",
 ) -> None:
     """Solve the same drops over a grid of scenario values.
 
@@ -77,19 +78,21 @@ def sweep(
     overrides = flags.assignments("--set", settings)
     constants = flags.assignments("--option", options)
     from torchra.experiments.sweep_report import report_sweep
+    from torchra.io.figure_formats import figure_formats
     from torchra.report.results import summary_notes, summary_table
     from torchra.sweeps.grid import PreparedSweep, Sweep
     from torchra.sweeps.method_config import make_configs
 
+    formats = figure_formats(figures)
     arguments = flags.solve_arguments(context)
     configs = make_configs(flags.names(methods, "search"), flags.schemes(schemes, move), constants, **arguments)
     prepared = PreparedSweep(Sweep(scenario_file, grid, configs, overrides, chunk_drops, channel=channel), out)
     cells = _run_jobs(prepared, "sweep", out, device, worker_count, scheduler)
-    results = report_sweep(prepared, cells)
+    results = report_sweep(prepared, cells, formats)
     terminal.show_table(*summary_table(results))
     for note in summary_notes(results):
         terminal.say(note)
-    terminal.say(f"Rates in bit/s/Hz, with 95% intervals. The sweep is in {out}: results.csv and sweep.png.")
+    terminal.say(f"Rates in bit/s/Hz, with 95% intervals. The sweep is in {out}: results.csv and sweep.{formats[0]}.")
     terminal.say_how_to_open(out)
 
 
@@ -116,6 +119,7 @@ def reproduce(
     device: flags.Device = "auto",
     worker_count: flags.WorkerCount = None,
     scheduler: flags.Scheduler = None,
+    file_formats: flags.Figures = "png,pdf",
 ) -> None:
     """Draw the paper's figures and test its claims."""
     numbers = []
@@ -125,12 +129,14 @@ def reproduce(
             raise InputError(f"there is no figure '{figure}' to reproduce; choose from 2 to 9")
         numbers.append(int(match[1]))
     from torchra.experiments.paper.reproduce import Reproduction
+    from torchra.io.figure_formats import figure_formats
 
+    formats = figure_formats(file_formats)
     variants = {"unmoved": start == "unmoved", "quick": quick, f"{drops}drops": drops, f"seed{seed}": seed}
     chosen = [name for name, applies in variants.items() if applies]
     out = out or Path("runs") / "-".join(["reproduce", method, *chosen])
     reproduction = Reproduction(
-        numbers, out, method=method, start=start, quick=quick, drops=drops, seed=seed, device=device
+        numbers, out, formats, method=method, start=start, quick=quick, drops=drops, seed=seed, device=device
     )
     table = _run_jobs(reproduction, "figures", out, device, worker_count, scheduler)
     terminal.show_table(*table)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from torchra.engine.plan import make_plan
 from torchra.errors import InputError, require
 from torchra.experiments.logged import finish_board, solve_on_board
+from torchra.io.figure_formats import figure_files, figure_formats
 from torchra.io.output import MARKERS, ResultFolder, write_csv, write_json
 from torchra.io.runs.run import summarize, versions
 from torchra.io.scenarios.resolved import SCENARIO_FILES, write_scenario
@@ -21,12 +22,14 @@ from torchra.model.solution import WSR_LABEL, Observer, Solution
 from torchra.model.statistics import half_width, mean, paired_drops, shown_mean, shown_share, with_interval
 from torchra.report.board import Board
 from torchra.report.curves import FEASIBLE_SHARE, OBJECTIVE, Curves
-from torchra.report.plots import COLOURS, Series, draw_series, new_figure, save_figure
+from torchra.report.plots import PLOT_HEIGHT, Series, add_series_legend, draw_series, save_figure
 from torchra.report.results import Results, drop_results, pairing_notes, short_label, stack_runs, write_columns
+from torchra.report.style import column_figure, styled
 from torchra.report.tables import Table
+from torchra.report.titles import counted, problem_title, problem_words
 from torchra.sweeps.method_config import MethodConfig, labels, make_configs
 
-_FILES = ("results.csv", "table.csv", "curves.csv", "convergence.png", *SCENARIO_FILES)
+_FILES = ("results.csv", "table.csv", "curves.csv", *figure_files("convergence"), *SCENARIO_FILES)
 _CURVE_COLUMNS = ("method", "scheme", "iteration", "seconds", "wsr_mean", "objective_mean", "feasible_share")
 _COMPARED = ("wsr", "objective")
 
@@ -45,6 +48,7 @@ def compare(
     options: Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
+    figures: str | Sequence[str] | None = None,
     **arguments: Any,
 ) -> Results:
     """Solves the same drops with each method and each scheme.
@@ -57,6 +61,7 @@ def compare(
         options: Constants of the methods. Each goes to every method that has it, or as "ao.rounds" to one.
         out: A folder for the tables, the plot and the TensorBoard logs.
         force: Whether to replace a finished comparison in `out`.
+        figures: The format of the figures in `out`: "png", which is the default, "pdf", "svg", or a list.
         **arguments: Any of `solve`'s share, objective, precoder, formulation, effort, seed, device, dtype and backend.
 
     Returns:
@@ -68,9 +73,10 @@ def compare(
         ['joint', 'joint', 'fixed', 'fixed']
     """
     require(out is not None or not force, "force replaces a comparison in the folder `out`; give that too")
+    formats = figure_formats(figures, has_folder=out is not None)
     scenario = as_scenario(scenario)
     configs = choose_configs(scenario, methods, schemes, options, **arguments)
-    return run_comparison(scenario, configs, None if out is None else Path(out), force=force)
+    return run_comparison(scenario, configs, None if out is None else Path(out), force=force, formats=formats)
 
 
 def choose_configs(
@@ -91,7 +97,8 @@ def run_comparison(
     configs: Sequence[MethodConfig],
     path: Path | None,
     *,
-    force: bool = False,
+    force: bool,
+    formats: Sequence[str],
     watch: Callable[[str], Observer] | None = None,
 ) -> Results:
     """Runs the methods one after another, and writes the comparison to `path` if there is one.
@@ -112,7 +119,7 @@ def run_comparison(
     finally:
         # A method that fails does not take the finished ones with it.
         if folder and entries:
-            _publish(folder, scenario, entries, interrupted=len(entries) < len(plans))
+            _publish(folder, scenario, entries, formats, interrupted=len(entries) < len(plans))
     if not entries:
         raise KeyboardInterrupt
     solutions = dict(zip(labels(configs), (entry.solution for entry in entries), strict=False))
@@ -170,7 +177,9 @@ def _table(entries: Sequence[_Entry]) -> Table:
     return Table([headings.get(key, key) for key in rows[0]], [list(row.values()) for row in rows])
 
 
-def _publish(folder: ResultFolder, scenario: Scenario, entries: Sequence[_Entry], interrupted: bool) -> None:
+def _publish(
+    folder: ResultFolder, scenario: Scenario, entries: Sequence[_Entry], formats: Sequence[str], interrupted: bool
+) -> None:
     with folder.publish() as staging:
         write_scenario(staging, scenario)
         write_columns(staging / "results.csv", _columns(entries))
@@ -183,7 +192,7 @@ def _publish(folder: ResultFolder, scenario: Scenario, entries: Sequence[_Entry]
             for iteration, seconds, point in zip(*curves.merged(), strict=True)
         )
         write_csv(staging / "curves.csv", _CURVE_COLUMNS, points)
-        save_figure(_plot(entries), staging / "convergence.png")
+        save_figure(_plot(entries), staging / "convergence", formats)
         runs = {entry.config.name: summarize(scenario, entry.solution) for entry in entries}
         record = {"format": 1, "interrupted": interrupted, "runs": runs, "versions": versions()}
         write_json(staging / MARKERS["comparison"], record)
@@ -206,33 +215,35 @@ def _means(solution: Solution, results: Mapping[str, np.ndarray]) -> dict[str, f
     }
 
 
+@styled
 def _plot(entries: Sequence[_Entry]) -> Figure:
     first = entries[0].solution
     by_iteration, by_time, shares = [], [], []
     for number, (label, entry) in enumerate(zip(labels([entry.config for entry in entries]), entries, strict=True)):
         iterations, seconds, means = entry.curves.merged()
-        style = {"colour": number, "dash": number // len(COLOURS)}
-        by_iteration.append(Series(label, iterations, means[:, OBJECTIVE], None, **style))
-        by_time.append(Series(label, 1e3 * seconds / len(first), means[:, OBJECTIVE], None, **style))
-        shares.append(Series(label, iterations, 100 * means[:, FEASIBLE_SHARE], None, **style))
+        by_iteration.append(Series(label, iterations, means[:, OBJECTIVE], None, number, number))
+        by_time.append(Series(label, 1e3 * seconds / len(first), means[:, OBJECTIVE], None, number, number))
+        shares.append(Series(label, iterations, 100 * means[:, FEASIBLE_SHARE], None, number, number))
     has_misses = any((share.y < 100).any() for share in shares)
-    figure = new_figure(14.5 if has_misses else 10.5, 4.2)
-    title = f"Mean of {len(first):,} drops" if not has_misses else "Mean of each run's feasible drops; not paired"
-    left, right, *others = figure.subplots(1, 2 + has_misses)
-    right.sharey(left)
-    right.tick_params(labelleft=False)
+    title = problem_title(problem_words(entry.solution.scenario, entry.solution.settings) for entry in entries)
+    figure = column_figure((2 + has_misses) * PLOT_HEIGHT, title)
+    drops = counted(len(first), "drop")
+    subtitle = "Mean of each run's feasible drops; not paired" if has_misses else f"Mean of {drops}"
+    above, below, *others = figure.subplots(2 + has_misses)
+    below.sharey(above)
     for axes in others:
-        draw_series(axes, shares, "Iteration", "Feasible drops (%)", f"Of {len(first):,} drops", legend=False)
+        draw_series(axes, shares, "Iteration", "Feasible drops (%)", f"Of {drops}")
         axes.set_ylim(-3, 103)
-    draw_series(left, by_iteration, "Iteration (AO: round; others: step)", first.objective_label, title, legend=False)
-    draw_series(right, by_time, "Time per drop (ms)", "")
+    draw_series(above, by_iteration, "Iteration (AO: round; others: step)", first.objective_label, subtitle)
+    draw_series(below, by_time, "Time per drop (ms)", first.objective_label)
     # A slope between two reports would show values that were never measured.
     for line in (line for axes in figure.axes for line in axes.lines):
         line.set_drawstyle("steps-post")
-    for axes in (left, *others):
+    for axes in (above, *others):
         axes.set_xscale("symlog", linthresh=1, linscale=0.4)
         axes.set_xlim(left=0)
     # A logarithmic axis cannot be drawn without a point.
     if any(np.isfinite(curve.y).any() for curve in by_time):
-        right.set_xscale("log")
+        below.set_xscale("log")
+    add_series_legend(figure, by_time)
     return figure

@@ -1,6 +1,7 @@
 """`torchra.evaluate`."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from torchra.engine.imperfections import Imperfections
 from torchra.errors import require
 from torchra.experiments.evaluation_report import claim_evaluation_folder, report_evaluation
 from torchra.experiments.evaluator import Evaluator
+from torchra.io.figure_formats import figure_formats
 from torchra.io.runs.run import Run, load_run
 from torchra.io.scenarios.scenario import Source, as_scenario
 from torchra.model.scenario import Scenario
@@ -28,6 +30,7 @@ def evaluate(
     device: str = "auto",
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
+    figures: str | Sequence[str] | None = None,
     **own: Any,
 ) -> Results:
     """Evaluates a design again: as it was saved, on other drops, with real motors or with imperfect knowledge.
@@ -46,6 +49,7 @@ def evaluate(
         device: As in `solve`.
         out: A folder for the results.
         force: Whether to replace a finished evaluation in `out`.
+        figures: The format of the figures in `out`: "png", which is the default, "pdf", "svg", or a list.
         **own: The run's own method, formulation, objective, options or channel, which no solution or file holds.
 
     Returns:
@@ -58,6 +62,7 @@ def evaluate(
         True
     """
     require(out is not None or not force, "force replaces an evaluation in the folder `out`; give that too")
+    formats = figure_formats(figures, has_folder=out is not None)
     imperfections = Imperfections(step_deg, error_deg, position_error_mm, user_error_m, channel_error_db)
     record: dict[str, Any] = {"run": None, **vars(imperfections), "seed": seed}
     channel = own.pop("channel", None)
@@ -72,4 +77,4 @@ def evaluate(
     others = None if scenario is None else as_scenario(scenario)
     evaluator = Evaluator(run, others, **vars(imperfections), seed=seed, device=device, own=own)
     folder = None if out is None else claim_evaluation_folder(Path(out), force)
-    return report_evaluation(evaluator.run(), folder, record)
+    return report_evaluation(evaluator.run(), folder, record, formats)

@@ -1,6 +1,6 @@
 """An evaluation as a table, files and a plot."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,13 +9,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchra.experiments.evaluator import Evaluation
+from torchra.io.figure_formats import figure_files
 from torchra.io.output import MARKERS, ResultFolder, write_json
 from torchra.io.runs.run import versions
 from torchra.model.solution import Solution, rate_percentile, user_rates
 from torchra.model.statistics import NO_DROPS, half_width, mean, paired_drops, shown_mean, shown_share, with_interval
-from torchra.report.plots import Series, draw_series, legend_above, new_figure, save_figure
+from torchra.report.plots import PLOT_HEIGHT, Series, add_series_legend, draw_series, save_figure
 from torchra.report.results import Results, drop_results, pairing_notes, short_label, stack_runs, write_columns
+from torchra.report.style import column_figure, styled
 from torchra.report.tables import Table
+from torchra.report.titles import problem_title, problem_words
 
 _LABELS = {
     "evaluated": "evaluated",
@@ -26,10 +29,12 @@ _LABELS = {
 
 
 def claim_evaluation_folder(path: Path, force: bool) -> ResultFolder:
-    return ResultFolder(path, "evaluation", ("results.csv", "evaluation.png"), force)
+    return ResultFolder(path, "evaluation", ("results.csv", *figure_files("evaluation")), force)
 
 
-def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, settings: Mapping[str, Any]) -> Results:
+def report_evaluation(
+    evaluation: Evaluation, folder: ResultFolder | None, settings: Mapping[str, Any], formats: Sequence[str]
+) -> Results:
     """Writes the files, with `settings`, if there is a `folder`. A design that beats the evaluated one shows a loss."""
     built = evaluation.built
     designs = {
@@ -52,7 +57,7 @@ def report_evaluation(evaluation: Evaluation, folder: ResultFolder | None, setti
     if folder is not None:
         with folder.publish() as staging:
             write_columns(staging / "results.csv", columns)
-            save_figure(_plot(distinct, counted), staging / "evaluation.png")
+            save_figure(_plot(distinct, counted), staging / "evaluation", formats)
             header = {"format": 1, **settings, "drops": len(built), "saved_wsr_error": evaluation.saved_error}
             header |= {"kept": evaluation.kept, "broken_constraints": evaluation.broken}
             write_json(staging / MARKERS["evaluation"], {**header, **records, "versions": versions()})
@@ -108,8 +113,10 @@ def _record(
     }
 
 
+@styled
 def _plot(designs: Mapping[str, Solution], counted: Mapping[str, np.ndarray]) -> Figure:
-    figure = new_figure(10, 4)
+    title = problem_title(problem_words(design.scenario, design.settings) for design in designs.values())
+    figure = column_figure(2 * PLOT_HEIGHT, title)
     shares = np.linspace(0, 1, 501)
     objectives = [design.objective.numpy()[counted[name]] for name, design in designs.items()]
     # Rates that all lie on a floor would otherwise get an axis of their rounding errors.
@@ -122,9 +129,9 @@ def _plot(designs: Mapping[str, Solution], counted: Mapping[str, np.ndarray]) ->
         (objectives, designs["evaluated"].objective_label, "Share of drops below"),
         (rates, "User rate (bit/s/Hz)", "Share of users below"),
     )
-    for axes, (samples, x_label, y_label) in zip(figure.subplots(1, 2), panels, strict=True):
+    for axes, (samples, x_label, y_label) in zip(figure.subplots(2), panels, strict=True):
         quantiles = [np.quantile(x if len(x) else [np.nan], shares, method="inverted_cdf") for x in samples]
         curves = [Series(labels[number], x, shares, None, number, number) for number, x in enumerate(quantiles)]
-        draw_series(axes, curves, x_label, y_label, legend=False)
-    legend_above(figure, curves, len(curves))
+        draw_series(axes, curves, x_label, y_label)
+    add_series_legend(figure, curves)
     return figure

@@ -1,13 +1,16 @@
 """One solve with its TensorBoard log, run folder and picture."""
 
+import io
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from torchra.engine.execute import execute
 from torchra.engine.plan import Plan
-from torchra.io.runs.run import PICTURE_FILE, claim_run_folder, write_run
+from torchra.io.runs.run import PICTURE, claim_run_folder, write_run
 from torchra.io.scenarios.resolved import describe
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Progress, Solution
@@ -32,13 +35,28 @@ def finish_board(board: Board, scenario: Scenario, solution: Solution, picture: 
 
 
 def solve_into_folder(
-    scenario: Scenario, plan: Plan, path: Path, name: str, *, force: bool, mat: bool, observer: Observer | None
+    scenario: Scenario,
+    plan: Plan,
+    path: Path,
+    name: str,
+    *,
+    force: bool,
+    mat: bool,
+    formats: Sequence[str],
+    observer: Observer | None,
 ) -> Solution:
     """The numbers are saved before anything is drawn."""
     folder = claim_run_folder(path, scenario, force=force, mat=mat)
     board = Board(path)
     solution = solve_on_board(scenario, plan, board, observer)
     write_run(folder, scenario, solution, mat=mat)
-    save_figure(draw_run(solution, board.curves, name), path / PICTURE_FILE, dpi=110)
-    finish_board(board, scenario, solution, np.asarray(imread(path / PICTURE_FILE))[..., :3])
+    figure = draw_run(solution, board.curves, name)
+    save_figure(figure, path / PICTURE, formats)
+    finish_board(board, scenario, solution, _pixels(figure))
     return solution
+
+
+def _pixels(figure: Figure) -> np.ndarray:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=110)
+    image.seek(0)
+    return imread(image)[..., :3]

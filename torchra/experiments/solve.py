@@ -1,7 +1,7 @@
 """`torchra.solve`."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchra.engine.execute import execute
 from torchra.engine.plan import make_plan
 from torchra.errors import require
+from torchra.io.figure_formats import figure_formats
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Solution
 
@@ -34,6 +35,7 @@ def solve(
     observer: Observer | None = None,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
+    figures: str | Sequence[str] | None = None,
 ) -> Solution:
     """Chooses the geometry and the beamformers of every drop.
 
@@ -60,6 +62,7 @@ def solve(
             adam. If it returns True, the solve stops.
         out: A folder for the run, its picture and its TensorBoard log.
         force: Whether to replace a finished run in `out`.
+        figures: The format of the figures in `out`: "png", which is the default, "pdf", "svg", or a list.
 
     Returns:
         The geometry, the beamformers and the rates of every drop.
@@ -71,6 +74,7 @@ def solve(
         (torch.Size([2, 3, 3]), torch.Size([2, 6]))
     """
     require(out is not None or not force, "force replaces a run in the folder `out`; give that too")
+    formats = figure_formats(figures, has_folder=out is not None)
     plan = make_plan(
         scenario,
         method,
@@ -92,4 +96,7 @@ def solve(
     # A solve that writes nothing need not wait for matplotlib and TensorBoard.
     from torchra.experiments.logged import solve_into_folder
 
-    return solve_into_folder(scenario, plan, Path(out), Path(out).name, force=force, mat=False, observer=observer)
+    path = Path(out)
+    return solve_into_folder(
+        scenario, plan, path, path.name, force=force, mat=False, formats=formats, observer=observer
+    )

@@ -7,6 +7,7 @@ from typing import Any
 
 from torchra.errors import require
 from torchra.experiments.sweep_report import report_sweep
+from torchra.io.figure_formats import figure_formats
 from torchra.io.scenarios.scenario import Source, plain
 from torchra.model.scenario import Scenario
 from torchra.report.results import Results
@@ -26,6 +27,7 @@ def sweep(
     scheduler: str | None = None,
     chunk_drops: int | None = None,
     out: str | os.PathLike[str] | None = None,
+    figures: str | Sequence[str] | None = None,
     **arguments: Any,
 ) -> Results:
     """Solves the same drops over a grid of scenario values, with each method and each scheme.
@@ -42,6 +44,7 @@ def sweep(
         scheduler: The address of a Dask scheduler, in place of local workers.
         chunk_drops: The drops in one job; by default up to 128, and many more with `device="cuda"`.
         out: A folder for the results. The same call resumes there after an interruption.
+        figures: The format of the figures in `out`: "png", which is the default, "pdf", "svg", or a list.
         **arguments: Further arguments of `solve`, as in `compare`.
 
     Returns:
@@ -59,7 +62,8 @@ def sweep(
     )
     for name, number in (("workers", workers), ("chunk_drops", chunk_drops)):
         require(number is None or (isinstance(number, int) and number >= 1), f"{name} must be a whole number from 1")
+    formats = figure_formats(figures, has_folder=out is not None)
     configs = make_configs(methods, schemes, options, **arguments)
     prepared = PreparedSweep(Sweep(scenario, grid, configs, {}, chunk_drops), None if out is None else Path(out))
     with open_workers(workers or (None if scheduler else 1), scheduler) as pool:
-        return report_sweep(prepared, prepared.run(pool))
+        return report_sweep(prepared, prepared.run(pool), formats)

@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from torchra.io.output import writing
 from torchra.model.statistics import paired_drops, shown_mean, shown_share, with_interval
 from torchra.report.board import Board
-from torchra.report.plots import Series, draw_series, mean_series, new_figure, save_figure
+from torchra.report.plots import PLOT_HEIGHT, Series, add_series_legend, draw_series, mean_series, save_figure
 from torchra.report.results import Results, board_results, short_label
+from torchra.report.style import column_figure, styled
 from torchra.report.tables import Table
+from torchra.report.titles import problem_title
 from torchra.sweeps.grid import Cell, PreparedSweep, Sweep, cell_columns, shown
 from torchra.sweeps.jobs import LOSS
 from torchra.sweeps.method_config import labels
@@ -24,7 +26,7 @@ _PAIRING_NOTE = (
 )
 
 
-def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:
+def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell], formats: Sequence[str]) -> Results:
     """Also writes the plot and the TensorBoard logs, if the sweep has a folder."""
     sweep = prepared.sweep
     label = prepared.objective_label
@@ -47,7 +49,7 @@ def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell]) -> Results:
     draw = partial(_plot, sweep, cells, counted, label, has_misses)
     results = Results(cell_columns(cells), table, draw, {}, [_PAIRING_NOTE] if has_misses else [])
     if prepared.path is not None:
-        save_figure(results.plot(), prepared.path / "sweep.png")
+        save_figure(results.plot(), prepared.path / "sweep", formats)
         _write_boards(sweep, cells, counted, prepared.path / "tensorboard", has_misses)
     return results
 
@@ -76,11 +78,13 @@ def _write_boards(
             Board(folder / f"point{number // len(sweep.configs)}-{config.name}").finish(settings, means)
 
 
+@styled
 def _plot(sweep: Sweep, cells: Sequence[Cell], counted: Sequence[np.ndarray], label: str, has_misses: bool) -> Figure:
     along = next(iter(sweep.vary))
     drops = min(len(cell.results["wsr"]) for cell in cells)
     samples = [cell.results["objective"][mask] for cell, mask in zip(cells, counted, strict=True)]
-    figure = new_figure(7.5, 6.4 if has_misses else 4.6)
+    figure = column_figure((1.6 if has_misses else 1.1) * PLOT_HEIGHT, problem_title(cell.problem for cell in cells))
+    add_series_legend(figure, _series(sweep, cells, samples))
     if not has_misses:
         title = f"Mean of {drops:,} drops, with 95% bands"
         draw_series(figure.subplots(), _series(sweep, cells, samples), along, label, title)
@@ -90,7 +94,7 @@ def _plot(sweep: Sweep, cells: Sequence[Cell], counted: Sequence[np.ndarray], la
     draw_series(above, _series(sweep, cells, samples), "", label, title)
     shares = _series(sweep, cells, [100.0 * cell.results["feasible"] for cell in cells])
     shares = [curve._replace(band=None) for curve in shares]
-    draw_series(below, shares, along, "Feasible drops (%)", f"Of {drops:,} drops", legend=False)
+    draw_series(below, shares, along, "Feasible drops (%)", f"Of {drops:,} drops")
     below.set_ylim(-5, 105)
     return figure
 

@@ -32,9 +32,10 @@ from torchra.report.hardware_picture import (
     user_colours,
 )
 from torchra.report.network_picture import angle_names, draw_network_map, draw_panel_angles, network_keys
-from torchra.report.plots import COLOURS, annotate, literal, new_figure, tidy
+from torchra.report.plots import COLOURS, annotate, tidy
 from torchra.report.rates_picture import draw_all_drops, draw_rate_distribution, draw_rates
 from torchra.report.roles_picture import draw_beam_patterns, draw_listeners, has_beam_pattern, role_keys
+from torchra.report.style import column_figure, literal, styled
 
 _ARRAY, _USER, _SCATTER = COLOURS[0], COLOURS[1], "#999999"
 _MOST_LABELS, _MOST_LINES = 24, 256
@@ -44,6 +45,7 @@ _FAINTEST_PATH = 0.03
 _Plot = Callable[[Axes, Solution, int], None]
 
 
+@styled
 def draw_run(solution: Solution, curves: Curves | None = None, name: str = "", drop: int = 0) -> Figure:
     """Without `curves`, the last panel shows how the objective is distributed over the drops."""
     require(
@@ -66,7 +68,8 @@ def _draw_one_site(solution: Solution, curves: Curves | None, drop: int) -> tupl
     shown = _only(solution, drop)
     has_beams = has_beam_pattern(shown)
     widths = [4, 4, *[3] * bool(extras), *[4] * has_beams]
-    figure = new_figure(11 + 4 * bool(extras) + 5.5 * has_beams, 8.4)
+    figure = column_figure(8.4)
+    figure.set_figwidth(11 + 4 * bool(extras) + 5.5 * has_beams)
     grid = figure.add_gridspec(2, len(widths), height_ratios=[3, 2], width_ratios=widths)
     above, ahead, bars, history = (figure.add_subplot(grid[row, column]) for row in (0, 1) for column in (0, 1))
     # The drawing needs the paths and the users, and no channel model of the user's.
@@ -104,7 +107,8 @@ def _draw_network(solution: Solution, curves: Curves | None, drop: int) -> tuple
     extras = _hardware_plots(solution)
     shown = _only(solution, drop)
     widths = [16, *[4] * bool(extras)]
-    figure = new_figure(sum(widths), 10.5)
+    figure = column_figure(10.5)
+    figure.set_figwidth(sum(widths))
     grid = figure.add_gridspec(2, len(widths), height_ratios=[7, 3], width_ratios=widths)
     top = grid[0, 0].subgridspec(len(angle_names(solution)), 2)
     draw_network_map(figure.add_subplot(top[:, 0]), shown, drop)

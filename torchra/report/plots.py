@@ -1,28 +1,44 @@
-"""Line plots with confidence bands, in one style."""
+"""Line plots with confidence bands."""
 
-import io
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from torchra.io.output import atomic
 from torchra.model.statistics import half_width, mean
+from torchra.report.style import (
+    COLUMN_WIDTH,
+    FONT_SIZE,
+    POINTS_PER_INCH,
+    add_legend,
+    literal,
+    text_width,
+    wrapped,
+)
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#555555", "#E69F00", "#56B4E9")
-_MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-_DASHES = ("-", "--", ":", "-.")
+PLOT_HEIGHT = 2.3
+"""In inches, for one plot with its labels."""
+# In grey, only the markers and the dashes tell the curves apart.
+_MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<", ">", "*", "p")
+DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)), (0, (1, 3)))
+_MOST_MARKERS = 16
+# The distance between the markers of a longer curve, as a share of the plot's diagonal.
+_MARKER_DISTANCE = 0.16
+# In points: the column without the labels of the y axis.
+_PLOT_WIDTH = (COLUMN_WIDTH - 0.6) * POINTS_PER_INCH
 _Column = Sequence[Any] | np.ndarray
 
 
 class Series(NamedTuple):
-    """A curve. `band` is half the 95% interval at each point. Series of one `colour` or `dash` look alike."""
+    """A curve. `band` is half the 95% interval at each point. Each `colour` has a marker of its own."""
 
     label: str
     x: _Column
@@ -38,28 +54,14 @@ def mean_series(label: str, x: _Column, samples: _Column, colour: int = 0, dash:
     return Series(label, x, np.array(list(map(mean, samples)), dtype=float), bands, colour, dash)
 
 
-def literal(text: object) -> str:
-    """Text that matplotlib shows as it is, and not as mathtext."""
-    shown = (letter if letter.isprintable() or letter == "\n" else "?" for letter in str(text))
-    return "".join(shown).replace("$", r"\$")
-
-
-class _NotebookFigure(Figure):
-    """A figure that a notebook shows without pyplot, whose list of open figures is global state."""
-
-    def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png", dpi=100)
-        return image.getvalue()
-
-
-def new_figure(width: float, height: float) -> Figure:
-    return _NotebookFigure(figsize=(width, height), layout="constrained")
-
-
 def tidy(axes: Axes, x_label: str, y_label: str, title: str = "") -> None:
-    axes.set(xlabel=literal(x_label), ylabel=literal(y_label))
-    axes.set_title(literal(title), loc="left", fontsize=11)
-    axes.grid(alpha=0.25)
+    """Labels a plot that is as wide as the column."""
+    axes.set_xlabel(literal(wrapped(x_label, _PLOT_WIDTH)))
+    axes.set_ylabel(literal(wrapped(y_label, (PLOT_HEIGHT - 0.4) * POINTS_PER_INCH)))
+    axes.set_title(literal(wrapped(title, _PLOT_WIDTH)), loc="left")
+    # Ticks are made when the figure is drawn, and by then the style may have ended.
+    axes.tick_params(labelsize=FONT_SIZE, labelfontfamily="STIXGeneral", length=2.5, width=0.6, pad=2)
+    axes.grid(color="#dddddd")
     axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
 
@@ -69,36 +71,57 @@ def annotate(axes: Axes, text: str, point: _Column, offset: tuple[int, int], **s
     axes.annotate(text, (point[0], point[1]), xytext=offset, textcoords="offset points", **style)
 
 
-def draw_series(
-    axes: Axes, curves: Sequence[Series], x_label: str, y_label: str, title: str = "", legend: bool = True
-) -> None:
-    lines = []
-    for curve in curves:
-        colour = COLOURS[curve.colour % len(COLOURS)]
-        x: Any = [literal(value) if isinstance(value, str) else value for value in curve.x]
-        marker = _MARKERS[curve.colour % len(_MARKERS)] if len(x) <= 16 else None
-        dash = _DASHES[curve.dash % len(_DASHES)]
-        lines += axes.plot(x, curve.y, color=colour, linestyle=dash, marker=marker, markersize=5.5, fillstyle="none")
-        if curve.band is not None and len(x) > 1:
-            axes.fill_between(x, curve.y - curve.band, curve.y + curve.band, color=colour, alpha=0.14, linewidth=0)
-        elif curve.band is not None:
-            axes.errorbar(x, curve.y, curve.band, color=colour, capsize=3)
+def _look(curve: Series) -> dict[str, Any]:
+    return {
+        "color": COLOURS[curve.colour % len(COLOURS)],
+        "marker": _MARKERS[curve.colour % len(_MARKERS)],
+        "linestyle": DASHES[curve.dash % len(DASHES)],
+        "fillstyle": "none",
+    }
+
+
+def draw_series(axes: Axes, curves: Sequence[Series], x_label: str, y_label: str, title: str = "") -> None:
+    """Values of x that are text stand side by side, in the order in which they come."""
+    names = list(dict.fromkeys(x for curve in curves for x in curve.x if isinstance(x, str)))
+    for number, curve in enumerate(curves):
+        x = np.array([names.index(name) for name in curve.x] if names else curve.x)
+        # The markers of curves that lie on each other take turns.
+        spaced = (_MARKER_DISTANCE * (number + 0.5) / len(curves), _MARKER_DISTANCE)
+        is_long = np.isfinite(curve.y).sum() > _MOST_MARKERS
+        (line,) = axes.plot(x, curve.y, markevery=spaced if is_long else None, **_look(curve))
+        if curve.band is None:
+            continue
+        if len(x) > 1 and not names:
+            lower, upper = curve.y - curve.band, curve.y + curve.band
+            axes.fill_between(x, lower, upper, color=line.get_color(), alpha=0.14, linewidth=0)
+        else:
+            axes.errorbar(x, curve.y, curve.band, color=line.get_color(), linestyle="", elinewidth=0.6, capsize=2)
     tidy(axes, x_label, y_label, title)
-    if legend:
-        labels = [literal(curve.label) for curve in curves]
-        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(curves) > 6 else {}
-        axes.legend(lines, labels, fontsize=8.5, framealpha=0.85, edgecolor="none", handlelength=2.8, **place)
+    if names:
+        _name_ticks(axes, names)
+    elif all(isinstance(x, int | np.integer) for curve in curves for x in curve.x):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
-def legend_above(figure: Figure, curves: Sequence[Series], columns: int) -> None:
-    """The legend of the first axes' `curves`, where it can hide none of them."""
-    labels = [literal(curve.label) for curve in curves]
-    lines = figure.axes[0].lines
-    figure.legend(lines, labels, loc="outside upper center", ncols=columns, fontsize=9, frameon=False, handlelength=2.8)
+def _name_ticks(axes: Axes, names: Sequence[str]) -> None:
+    room = 0.9 * _PLOT_WIDTH / len(names)
+    if all(text_width(word) <= room for name in names for word in name.split(" ")):
+        axes.set_xticks(range(len(names)), [literal(wrapped(name, room)) for name in names])
+    else:
+        upright = [literal(wrapped(name, _PLOT_WIDTH / 2)) for name in names]
+        axes.set_xticks(range(len(names)), upright, rotation=90)
+        figure = axes.get_figure()
+        assert isinstance(figure, Figure)
+        figure.set_figheight(figure.get_figheight() + max(map(text_width, upright)) / POINTS_PER_INCH)
+    axes.set_xlim(-0.5, len(names) - 0.5)
 
 
-def save_figure(figure: Figure, path: Path, dpi: int = 200) -> None:
-    # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
-    with atomic(path) as partial, matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph .* missing")
-        figure.savefig(partial, dpi=dpi)
+def add_series_legend(figure: Figure, curves: Sequence[Series]) -> None:
+    add_legend(figure, [Line2D([], [], **_look(curve)) for curve in curves], [curve.label for curve in curves])
+
+
+def save_figure(figure: Figure, stem: Path, formats: Sequence[str]) -> None:
+    """Writes one file for each of the `formats`, named `stem` with that suffix."""
+    for suffix in formats:
+        with atomic(stem.with_name(f"{stem.name}.{suffix}")) as partial:
+            figure.savefig(partial)

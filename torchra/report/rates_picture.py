@@ -59,7 +59,7 @@ def draw_all_drops(axes: Axes, solution: Solution, curves: Curves | None) -> Non
     curve = Series("", iterations, means[:, OBJECTIVE], colour=1)
     has_misses = (means[:, FEASIBLE_SHARE] < 1).any()
     title = f"Convergence, mean of {'the feasible ones of ' if has_misses else ''}{drops}"
-    draw_series(axes, [curve], "Iteration", label, title, legend=False)
+    draw_series(axes, [curve], "Iteration", label, title)
     if has_misses:
         shares = axes.twinx()
         shares.plot(iterations, 100 * means[:, FEASIBLE_SHARE], color=_SHARE, linestyle=":")

@@ -14,6 +14,7 @@ from torchra.engine.imperfections import IMPERFECTIONS, Imperfections
 from torchra.engine.plan import make_plan
 from torchra.errors import require
 from torchra.formulations.formulation import objective_label
+from torchra.io.figure_formats import figure_files
 from torchra.io.output import make_folder
 from torchra.io.scenarios.changes import with_keys
 from torchra.io.scenarios.resolved import describe
@@ -22,6 +23,7 @@ from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.geometry.schemes import moved_by
 from torchra.model.scenario import Scenario
 from torchra.report.results import DROP_COLUMNS, stack_runs, write_columns
+from torchra.report.titles import problem_words
 from torchra.sweeps.chunk_store import ChunkStore
 from torchra.sweeps.jobs import LOSS, Job, JobResult, join_traces
 from torchra.sweeps.method_config import MethodConfig
@@ -72,16 +74,17 @@ class Sweep:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """The results of all drops for one point, method and scheme."""
+    """The results of all drops for one point, method and scheme. `problem` holds its `problem_words`."""
 
     point: dict[str, Any]
     config: MethodConfig
     results: JobResult
+    problem: list[str]
 
 
 class _SweepFolder(ResumableFolder):
     kind = "sweep"
-    outputs = ("chunks", "results.csv", "sweep.png", "tensorboard")
+    outputs = ("chunks", "results.csv", *figure_files("sweep"), "tensorboard")
     other_request = "another sweep (other drops, values or settings)"
 
     def has_same_request(self, record: Mapping[str, Any]) -> bool:
@@ -121,6 +124,7 @@ class PreparedSweep:
         self._own_model = fingerprint((first.channel, first.array.pattern)) if own else None
         self.objective_label = ""
         self.uses_gpu = False
+        self._problems: list[list[str]] = []
         self._keys = [[job.key(self._own_model) for job in jobs] for jobs in self._cells(check=True)]
         self._store = ChunkStore(path and path / "chunks")
         self._folder = path and _SweepFolder(path, self._request())
@@ -169,6 +173,7 @@ class PreparedSweep:
                     if imperfections:
                         imperfections.check(scenario, plan.formulation, config.scheme, self._moved_by_any(scenario))
                     self.objective_label = objective_label(plan.formulation)
+                    self._problems.append(problem_words(scenario, plan.settings))
                     self.uses_gpu |= _wants_gpu(config, chunks[0])
                 yield [Job.of(chunk, config, self.sweep.trace, imperfections) for chunk in chunks]
 
@@ -201,7 +206,8 @@ class PreparedSweep:
             advance(1)
         places = itertools.product(self.sweep.points, self.sweep.configs)
         cells = [
-            Cell(point, config, self._gather(keys)) for (point, config), keys in zip(places, self._keys, strict=True)
+            Cell(point, config, self._gather(keys), problem)
+            for (point, config), keys, problem in zip(places, self._keys, self._problems, strict=True)
         ]
         if self._folder:
             write_columns(self._folder.path / "results.csv", cell_columns(cells))

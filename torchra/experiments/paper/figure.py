@@ -4,26 +4,33 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from matplotlib.figure import Figure
+
 from torchra.io.output import write_csv
-from torchra.report.plots import Series, draw_series, legend_above, new_figure, save_figure
+from torchra.report.plots import PLOT_HEIGHT, Series, add_series_legend, draw_series, save_figure
+from torchra.report.style import column_figure, styled
 
 
 class Plot(NamedTuple):
-    """One panel, saved as `name` with .png, .pdf and .csv. The columns name x and y in the CSV."""
+    """One figure, saved as `name` and with a CSV. The columns name x and y in the CSV."""
 
     name: str
+    title: str
     x_label: str
     y_label: str
     x_column: str
     y_column: str
     curves: Sequence[Series]
 
-    def save(self, folder: Path) -> None:
-        figure = new_figure(5, 4)
-        draw_series(figure.subplots(), self.curves, self.x_label, self.y_label, legend=False)
-        legend_above(figure, self.curves, 3 if len(self.curves) in (3, 5) else 2)
-        save_figure(figure, folder / f"{self.name}.png", dpi=300)
-        save_figure(figure, folder / f"{self.name}.pdf")
+    @styled
+    def draw(self) -> Figure:
+        figure = column_figure(PLOT_HEIGHT, self.title)
+        draw_series(figure.subplots(), self.curves, self.x_label, self.y_label)
+        add_series_legend(figure, self.curves)
+        return figure
+
+    def save(self, folder: Path, formats: Sequence[str]) -> None:
+        save_figure(self.draw(), folder / self.name, formats)
         rows = [
             (curve.label, x, curve.y[index], "" if curve.band is None else curve.band[index])
             for curve in self.curves

@@ -9,6 +9,7 @@ from torchra.experiments.paper.figure import Claim, Findings, Plot
 from torchra.model.solution import WSR_LABEL
 from torchra.options import SCHEMES
 from torchra.report.plots import Series, mean_series
+from torchra.report.titles import counted, problem_title
 from torchra.sweeps.grid import Cell
 
 _POWER, _DIRECTIVITY, _CAP, _SHAPE = "radio.power_dbm", "array.directivity", "array.max_steer_deg", "array.shape"
@@ -19,6 +20,7 @@ _NAMES = {
     "isotropic": "Isotropic",
     "fixed": "Fixed",
 }
+_METHODS = {"ao": "AO", "adam": "Riemannian Adam", "search": "Search"}
 _FEW_ROUNDS = 5
 _EQUAL = 1e-3
 
@@ -43,8 +45,11 @@ def _curves(cells: Sequence[Cell], key: str, dash: int = 0, suffix: str = "") ->
     return curves
 
 
-def _plots(name: str, x_label: str, x_column: str, curves: Iterable[Series]) -> list[Plot]:
-    return [Plot(name, x_label, WSR_LABEL, x_column, "wsr", list(curves))]
+def _plots(cells: Sequence[Cell], name: str, x_label: str, x_column: str, curves: Iterable[Series]) -> list[Plot]:
+    drops = counted(len(cells[0].results["wsr"]), "drop")
+    method = cells[0].config.method
+    title = f"{problem_title(cell.problem for cell in cells)}\n{_METHODS.get(method, method)}, {drops}, with 95% bands"
+    return [Plot(name, title, x_label, WSR_LABEL, x_column, "wsr", list(curves))]
 
 
 def _listed(values: np.ndarray) -> str:
@@ -74,7 +79,7 @@ def _convergence(cells: Sequence[Cell]) -> Findings:
         for colour, cell in enumerate(cells)
     ]
     if cells[0].config.method != "ao":
-        return _plots("fig5", "Iteration", "iteration", curves), []
+        return _plots(cells, "fig5", "Iteration", "iteration", curves), []
     fall = max(float(-np.diff(cell.results["trace"], axis=0).min()) for cell in cells)
     joint = curves[0]
     early = joint.y[min(_FEW_ROUNDS, len(joint.y) - 1)] / joint.y[-1]
@@ -84,7 +89,7 @@ def _convergence(cells: Sequence[Cell]) -> Findings:
         Claim("AO never falls", fall < 1e-9, f"largest fall in any drop and round: {max(fall, 0):.0e} bit/s/Hz"),
         Claim("AO settles within a few iterations", None, speed),
     ]
-    return _plots("fig5", "AO iteration", "iteration", curves), claims
+    return _plots(cells, "fig5", "AO iteration", "iteration", curves), claims
 
 
 def _power(cells: Sequence[Cell]) -> Findings:
@@ -96,7 +101,7 @@ def _power(cells: Sequence[Cell]) -> Findings:
         _above("Fixed is below isotropic at p = 4", curves["isotropic"].y, curves["fixed"].y),
         _rises("Joint's lead over the best benchmark widens with power", joint - benchmark),
     ]
-    return _plots("fig6", "Transmit power (dBm)", "power_dbm", curves.values()), claims
+    return _plots(cells, "fig6", "Transmit power (dBm)", "power_dbm", curves.values()), claims
 
 
 def _directivity(cells: Sequence[Cell]) -> Findings:
@@ -115,7 +120,7 @@ def _directivity(cells: Sequence[Cell]) -> Findings:
             _listed(pose),
         ),
     ]
-    return _plots("fig7", "Directivity factor p", "directivity", curves.values()), claims
+    return _plots(cells, "fig7", "Directivity factor p", "directivity", curves.values()), claims
 
 
 def _steering(cells: Sequence[Cell]) -> Findings:
@@ -131,7 +136,7 @@ def _steering(cells: Sequence[Cell]) -> Findings:
         _equal("At a cap of 0, joint equals pose-only", mean["joint"][:1], mean["pose"][:1]),
         _equal("At a cap of 0, boresight-only equals fixed", mean["boresight"][:1], mean["fixed"][:1]),
     ]
-    return _plots("fig8", "Largest steering angle (degrees)", "max_steer_deg", curves.values()), claims
+    return _plots(cells, "fig8", "Largest steering angle (degrees)", "max_steer_deg", curves.values()), claims
 
 
 def _isotropic(cells: Sequence[Cell]) -> Findings:
@@ -149,7 +154,8 @@ def _isotropic(cells: Sequence[Cell]) -> Findings:
         _above("At p = 0, joint beats fixed", both("joint"), both("fixed")),
         _above("At p = 0, 3 x 6 beats 3 x 3", all_large, all_small),
     ]
-    return _plots("fig9", "Transmit power (dBm)", "power_dbm", [*small.values(), *large.values()]), claims
+    (plot,) = _plots(cells, "fig9", "Transmit power (dBm)", "power_dbm", [*small.values(), *large.values()])
+    return [plot._replace(title=plot.title.replace("\n", ", directivity p = 0\n"))], claims
 
 
 _POWERS, _QUICK_POWERS = [0, 5, 10, 15, 20, 25, 30], [0, 30]

@@ -8,6 +8,7 @@ from torchra.errors import require
 from torchra.experiments.paper import separation
 from torchra.experiments.paper.figure import Claim
 from torchra.experiments.paper.multiuser import STUDIES
+from torchra.io.figure_formats import figure_files
 from torchra.io.output import atomic, write_csv
 from torchra.report.tables import Table
 from torchra.sweeps.grid import PreparedSweep, Sweep
@@ -26,7 +27,7 @@ _CLAIM_COLUMNS = ("figure", "claim", "verdict", "evidence")
 
 class _ReproductionFolder(ResumableFolder):
     kind = "reproduction"
-    outputs = ("sweeps", "claims.csv", "claims.md", "fig[0-9]*.png", "fig[0-9]*.pdf", "fig[0-9]*.csv")
+    outputs = ("sweeps", "claims.csv", "claims.md", *figure_files("fig[0-9]*"), "fig[0-9]*.csv")
     other_request = "figures made with other settings"
 
     def has_same_request(self, record: Mapping[str, Any]) -> bool:
@@ -44,6 +45,7 @@ class Reproduction:
         self,
         figures: Sequence[int],
         path: Path,
+        formats: Sequence[str],
         *,
         method: str,
         start: str | None,
@@ -53,6 +55,7 @@ class Reproduction:
     ) -> None:
         self._figures = sorted(set(figures or FIGURES))
         self._path = path
+        self._formats = formats
         drops = drops or (_QUICK_DROPS if quick else _DROPS)
         self._claims: dict[str, list[list[Any]]] = {}
         require_unchanged_source()
@@ -92,7 +95,7 @@ class Reproduction:
             else:
                 plots, claims = STUDIES[number].read(self._sweeps[number].run(workers, advance))
             for plot in plots:
-                plot.save(self._path)
+                plot.save(self._path, self._formats)
             self._claims[str(number)] = [_row(number, claim) for claim in claims]
             self._save_claims()
         return self._table()

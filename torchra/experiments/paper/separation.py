@@ -16,8 +16,10 @@ from torchra.model.beamforming.downlink import pair_correlation
 from torchra.model.scenario import Scenario
 from torchra.model.solution import WSR_LABEL
 from torchra.report.plots import Series
+from torchra.report.titles import TIMES
 
 _SEPARATION = "Angular separation of the users (degrees)"
+_ON_ARC = f"Two users on an arc, 2 {TIMES} 3 elements, directivity p = {{}}"
 _RHO = "|\N{GREEK SMALL LETTER RHO}|"
 _ARC_RADIUS_M, _USER_HEIGHT_M, _ARRAY_HEIGHT_M = 100.0, 1.5, 50.0
 _ANGLES = np.arange(0.5, 125.5, 0.5)
@@ -70,7 +72,9 @@ def figure_2() -> Findings:
         statement = f"First null of {side} x {side} at {stated:g}°"
         claims.append(Claim(statement, abs(null - stated) < 0.1, f"found at {null:.2f}°"))
     label = f"Least correlation {_RHO} over poses"
-    return [Plot("fig2", _SEPARATION, label, "separation_deg", "correlation", curves)], claims
+    return [
+        Plot("fig2", "Two users, square arrays that turn", _SEPARATION, label, "separation_deg", "correlation", curves)
+    ], claims
 
 
 def arc_scenario(separations_deg: np.ndarray, directivity: float) -> Scenario:
@@ -121,8 +125,16 @@ def figure_3() -> Findings:
     ]
     correlations = [Series("Proposed pose", _ANGLES, turned), Series("Fixed pose", _ANGLES, fixed, None, 1, 1)]
     return [
-        Plot("fig3a", _SEPARATION, f"Correlation {_RHO}", "separation_deg", "correlation", correlations),
-        Plot("fig3b", _SEPARATION, WSR_LABEL, "separation_deg", "wsr", rates),
+        Plot(
+            "fig3a",
+            _ON_ARC.format(0),
+            _SEPARATION,
+            f"Correlation {_RHO}",
+            "separation_deg",
+            "correlation",
+            correlations,
+        ),
+        Plot("fig3b", _ON_ARC.format(0), _SEPARATION, WSR_LABEL, "separation_deg", "wsr", rates),
     ], claims
 
 
@@ -135,4 +147,4 @@ def figure_4() -> Findings:
         f"{wsr[0]:.1f} at {_ANGLES[0]:g}°, {wsr.max():.1f} at {_ANGLES[wsr.argmax()]:g}°, "
         f"{wsr[-1]:.1f} at {_ANGLES[-1]:g}°",
     )
-    return [Plot("fig4", _SEPARATION, WSR_LABEL, "separation_deg", "wsr", rates)], [claim]
+    return [Plot("fig4", _ON_ARC.format(4), _SEPARATION, WSR_LABEL, "separation_deg", "wsr", rates)], [claim]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchra.errors import InputError, require
 from torchra.io.array_files import ArrayFile
+from torchra.io.figure_formats import figure_files
 from torchra.io.limits import MAX_TOTAL_BYTES
 from torchra.io.output import MARKERS, ResultFolder, read_json, write_csv, write_json
 from torchra.io.runs.pairing import check_pair
@@ -36,9 +37,9 @@ from torchra.user_code import is_object_name
 from torchra.version import VERSION
 
 FORMAT = 3
-PICTURE_FILE = "picture.png"
+PICTURE = "picture"
 _TABLE_FILES = ("pose.csv", "boresights.csv", "positions.csv")
-_FILES = (*SCENARIO_FILES, PICTURE_FILE, "solution.npz", "solution.mat", *_TABLE_FILES)
+_FILES = (*SCENARIO_FILES, *figure_files(PICTURE), "solution.npz", "solution.mat", *_TABLE_FILES)
 _ARRAYS = ("pose", "boresights", "beamformers", "rates", "wsr", "log_rate_sum", "stop_reasons")
 _NEWER_ARRAYS = ("objective", "left_out", "feasible")
 # For other programs. A solution computes them from its beamformers and its array.

@@ -1,0 +1,155 @@
+"""Figures that fit one column of an IEEE paper, and their text."""
+
+import functools
+import io
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+
+COLUMN_WIDTH, COLUMN_HEIGHT = 3.5, 9.0
+"""In inches. The height leaves room for a caption."""
+FONT_SIZE, SMALL_FONT_SIZE = 8, 7
+"""In points."""
+POINTS_PER_INCH = 72
+# STIX looks like Times and comes with matplotlib. DejaVu has some letters that it lacks.
+_FONTS = ["STIXGeneral", "DejaVu Sans"]
+_TEXT_WIDTH = (COLUMN_WIDTH - 0.15) * POINTS_PER_INCH
+# In units of the font size.
+_KEY_LENGTH, _KEY_PAD, _KEY_GAP = 2.8, 0.5, 1.0
+_MOST_LEGEND_COLUMNS = 4
+_STYLE: dict[Any, Any] = {
+    "font.family": _FONTS,
+    "font.size": FONT_SIZE,
+    "mathtext.fontset": "stix",
+    "text.usetex": False,
+    "axes.titlesize": FONT_SIZE,
+    "axes.titlepad": 4,
+    "axes.labelsize": FONT_SIZE,
+    "axes.labelpad": 2,
+    "axes.linewidth": 0.6,
+    "xtick.labelsize": FONT_SIZE,
+    "ytick.labelsize": FONT_SIZE,
+    "grid.linewidth": 0.4,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4,
+    "lines.markeredgewidth": 0.8,
+    "legend.fontsize": FONT_SIZE,
+    "figure.titlesize": FONT_SIZE + 1,
+    "savefig.dpi": 300,
+    # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
+    "pdf.fonttype": 42,
+    "ps.fonttype": 42,
+    "svg.fonttype": "path",
+}
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+@contextmanager
+def _style() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        yield
+
+
+def styled(draw: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a function that makes a figure. The style ends with it, so a user's own plots keep theirs."""
+
+    @functools.wraps(draw)
+    def in_style(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with _style():
+            return draw(*arguments, **keywords)
+
+    return in_style
+
+
+class _ColumnFigure(Figure):
+    """It keeps its style when a user saves it, and a notebook shows it without pyplot's global list of figures."""
+
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        with _style():
+            super().savefig(*arguments, **keywords)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=150)
+        return image.getvalue()
+
+
+def column_figure(height: float, title: str = "") -> Figure:
+    """A figure with `height` inches for its plots. The `title` adds its own height."""
+    lines = wrapped(title, size=FONT_SIZE + 1)
+    title_height = _text_height(lines, FONT_SIZE + 1) if title else 0
+    figure = _ColumnFigure(figsize=(COLUMN_WIDTH, height + title_height), layout="constrained")
+    if title:
+        figure.suptitle(literal(lines))
+    return figure
+
+
+def add_legend(figure: Figure, keys: Sequence[Artist], labels: Sequence[str]) -> None:
+    """Puts it below the plots, where it can hide nothing. The figure grows by its height."""
+    key_width = (_KEY_LENGTH + _KEY_PAD) * FONT_SIZE
+    labels = [wrapped(label, _TEXT_WIDTH - key_width) for label in labels]
+    widest = key_width + max(map(text_width, labels))
+    gap = _KEY_GAP * FONT_SIZE
+    most_columns = int(min(max((_TEXT_WIDTH + gap) // (widest + gap), 1), _MOST_LEGEND_COLUMNS))
+    rows = -(-len(labels) // most_columns)
+    legend = figure.legend(
+        keys,
+        [literal(label) for label in labels],
+        loc="outside lower center",
+        ncols=-(-len(labels) // rows),
+        frameon=False,
+        borderpad=0,
+        labelspacing=0.25,
+        handlelength=_KEY_LENGTH,
+        handletextpad=_KEY_PAD,
+        columnspacing=_KEY_GAP,
+    )
+    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi + 0.1)
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib shows as it is, and not as mathtext."""
+    shown = (letter if letter.isprintable() or letter == "\n" else "?" for letter in str(text))
+    return "".join(shown).replace("$", r"\$")
+
+
+def text_width(text: str, size: float = FONT_SIZE) -> float:
+    """The width in points of the longest line."""
+    return size * max(sum(map(_letter_width, line)) for line in text.split("\n"))
+
+
+@functools.cache
+def _letter_width(letter: str) -> float:
+    """In units of the font size. The letter is measured between two bars, because a space alone has no width."""
+    font = FontProperties(family=_FONTS, size=100)
+    with _style():
+        around, bars = (text_to_path.get_text_width_height_descent(x, font, False)[0] for x in (f"|{letter}|", "||"))
+    return (around - bars) / 100
+
+
+def _text_height(text: str, size: float) -> float:
+    """In inches."""
+    return 1.25 * size * (text.count("\n") + 1) / POINTS_PER_INCH
+
+
+def wrapped(text: str, width: float = _TEXT_WIDTH, size: float = FONT_SIZE) -> str:
+    """`text` in lines of at most `width` points. A word is cut only if no line could hold it."""
+    lines = []
+    for rest in text.split("\n"):
+        while text_width(rest, size) > width and len(rest) > 1:
+            too_long = next(end for end in range(2, len(rest) + 1) if text_width(rest[:end], size) > width)
+            space = rest.rfind(" ", 0, too_long)
+            end = space if space > 0 else too_long - 1
+            lines.append(rest[:end])
+            rest = rest[end:].lstrip(" ")
+        lines.append(rest)
+    return "\n".join(lines)
