@@ -1,4 +1,4 @@
-"""Writes docs/motors.md and its plot: what the motors buy, on drops that were not fitted."""
+"""Writes docs/studies/motors.md and its plot: what the motors buy, on drops that were not fitted."""
 
 import math
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ from torchra.report.plots import COLOURS, save_figure, tidy
 from torchra.report.style import column_figure
 from torchra.report.tables import Table
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 DOWNTILTS_DEG = range(0, 65, 5)
 PAPER = {"random": {"drops": 200}}
 SITE = {"array.shape": [2, 2], "array.panels": 3, "array.panel_radius_m": 0.25, "array.min_panel_angle_deg": 45}
@@ -26,13 +26,13 @@ PAGE = """# What do the motors buy?
 
 The paper turns the array anew for every set of users. This page asks how much of that gain is left when the array
 is set once, when its motors are coarse, when a simpler array takes its place, or when the users and the channel are not
-known exactly. `python scripts/motors.py` writes it.
+known exactly. `python scripts/studies/motors.py` writes it.
 
 ![Weighted sum rate of each design](figures/motors.png)
 
 Each scenario has 200 drops. The best downtilt (in steps of 5°) and whatever is shared are fitted to the first 100, and
 every figure below is from the other 100. The method is `search`, unless a row names AO, which has the aimed start.
-Beamformers are always chosen for each drop. Steps and errors are those of [`evaluate`](experiments.md#evaluate).
+Beamformers are always chosen for each drop. Steps and errors are those of [`evaluate`](../experiments.md).
 Rates are in bit/s/Hz, with 95% intervals, and the differences are paired by drop.
 """
 Designs = dict[str, Solution]
@@ -178,8 +178,8 @@ def main() -> None:
         axes.invert_yaxis()
         axes.margins(x=0.12)
         tidy(axes, WSR_LABEL, "", title)
-    save_figure(figure, ROOT / "docs/figures/motors", ["png"])
-    (ROOT / "docs/motors.md").write_text(page, encoding="utf-8")
+    save_figure(figure, ROOT / "docs/studies/figures/motors", ["png"])
+    (ROOT / "docs/studies/motors.md").write_text(page, encoding="utf-8")
 
 
 if __name__ == "__main__":
