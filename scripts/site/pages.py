@@ -34,7 +34,7 @@ def on_files(files: Files, config: Any) -> Files:
 def on_page_markdown(markdown: str, page: Any, **others: Any) -> str:
     """Links are written for the repository. On the site, docs/ is the root, and every example is a page."""
     markdown = re.sub(r'(\]\(|src=")((?:\.\./)*)docs/', r"\1\2", markdown)
-    markdown = re.sub(r"\]\(\.\./(examples/|CONTRIBUTING)", r"](\1", markdown)
+    markdown = re.sub(r"\]\(\.\./((?:\.\./)*(?:examples/|CONTRIBUTING))", r"](\1", markdown)
     markdown = re.sub(r"(\]\([^)]+)\.ipynb\)", r"\1.md)", markdown)
     return re.sub(r"(\]\([^):]+\.(?:py|toml))\)", r"\1.md)", markdown)
 
