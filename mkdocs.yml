@@ -59,10 +59,13 @@ nav:
       - experiments.md
       - extending.md
       - optimizers.md
-  - Results:
-      - figures.md
-      - motors.md
       - performance.md
+  - Studies:
+      - studies/paper-figures.md
+      - studies/motors.md
+      - studies/sionna-round-trip.md
+      - studies/published-results.md
+      - studies/tilt-plan.md
   - Reference:
       - installation.md
       - files.md
