@@ -23,6 +23,9 @@ class Formulation:
     In every method, `channel` is H `(D, [N,] K, M)`, and `design` has the value (D, ...) of each variable. Row d
     of a result may depend only on row d of the arguments. `batch.weights` is 0 for padding and for users with no path.
 
+    If you define `rates` but no `objective`, the objective is their weighted sum, and `label` names it. A method that
+    returns its own beamformers should return the inner variables too, or they stay at their `initial` values.
+
     Attributes:
         label: The name and unit of `objective`, for tables and plots.
         less_is_better: Whether `objective` is a cost, such as a power. Methods ascend `value` in either case.

@@ -15,7 +15,9 @@ def beamform(channel: Any, power: Any = 10.0, noise: Any = 1.0, weights: Any = N
     """Beamformers W (..., M, K) that maximize the weighted sum rate of y = channel @ W, under a sum-power limit.
 
     The result is a local optimum: the best of WMMSE (Shi et al., 2011) from several starts. One of them is zero forcing
-    with water-filling on the best subset of users; the search for that subset is exhaustive up to 8 users.
+    with water-filling on the best subset of users; the search for that subset is exhaustive up to 8 users, and a
+    beam search beyond that. The other starts are regularized ZF and MRT. With fewer users than antennas, WMMSE works in
+    the span of the users' channels, and never forms an M x M matrix.
 
     Args:
         channel: (..., K, M), a NumPy array or a tensor. The result is of the same kind, precision and device.

@@ -36,6 +36,7 @@ class Batch:
     """D drops of K receivers, ready to compute with. `Scenario.batch` makes one.
 
     Attributes:
+        array: It has `wavelength`, `wavenumber`, `centre` (3,), `elements`, `shape`, `max_steer` and `pattern`.
         element_positions: (M, 3) in metres, local to each panel.
         user_positions: (D, K, 3) global, in metres. Padding repeats a user that is present.
         user_directions: (D, K, 3) unit vectors from the centre of each receiver's site; zero for padding.
@@ -43,8 +44,9 @@ class Batch:
         weights: (D, K); zero for padding, and for receivers that are not users.
         present: (D, K), False for padding.
         serves: (D, sites, K), whether a site may send a receiver's streams, or in the uplink decode them.
+            Beamformers must be 0 elsewhere.
         terminal: Its `antennas` are each receiver's rows of H, and its `streams` each one's columns of W.
-        drop_numbers: (D,), each row's number in its scenario.
+        drop_numbers: (D,), each row's number in its scenario. `stored[batch.drop_numbers]` picks from your own data.
         power: Each site's limit in W over the whole band; in the uplink, each user's.
         noise: In W, on one subcarrier.
         band: With several subcarriers, channels and beamformers have their axis N after the drops.

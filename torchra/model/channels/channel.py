@@ -24,6 +24,13 @@ class Channel:
     Row d of the result may depend only on row d of the batch and of the geometry. Solvers repeat and reorder the
     drops, so anything that belongs to a drop must come from the batch: see `prepare`.
 
+    Element m has the local position p, which is row m of `geometry.get("positions", batch.element_positions)`. The
+    key "positions" (D, M, 3) exists only for movable elements. The element is at the global position
+    `batch.array.centre + pose @ (p + [0, 0, batch.array.panel_radius])`, and it points along `pose @ boresights[m]`.
+    With several panels, `pose` is that of the element's panel. With several sites, the centre is that site's row of
+    `batch.array.site_centres`. The element's power gain is `batch.array.pattern(direction)`, for a unit direction in
+    its own frame. For the paper's element, `batch.array.pattern.amplitude(cosine)` is the square root of that gain.
+
     Attributes:
         allows_float32: Whether `search` may rank its starts in float32, whatever precision was asked for.
     """
@@ -41,7 +48,8 @@ class Channel:
     def prepare(self, batch: "Batch") -> Mapping[str, Tensor]:
         """Tensors (D, ...) that do not depend on the geometry, such as fading. They are kept in `batch.data`.
 
-        It runs again for every chunk of drops, and must give a drop the same values each time.
+        It runs in float64 on the CPU. It runs again for every chunk of drops, and must give a drop the same values
+        each time.
         """
         return {}
 

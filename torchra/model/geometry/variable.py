@@ -69,7 +69,8 @@ class Variable:
         name: Its key in a design, and its name in a scheme.
         initial: Its value in one drop while it does not move. Its shape is the variable's.
         manifold: The geoopt manifold that it lies on; by default any real numbers.
-        step_scale: The size of a useful step. Choose a unit in which this is from about 0.01 to 1.
+        step_scale: The size of a useful step; the default suits radians. Choose a unit in which this is from about
+            0.01 to 1.
         constrained_if_held: Whether its constraints must also hold in a scheme that does not move it.
     """
 
@@ -125,7 +126,10 @@ class Variable:
         return self.manifold.projx(self.unmoved(starts.batch) + spread * to_gaussian(uniform))
 
     def sample(self, starts: Starts) -> Tensor:
-        """Starts `(S, D, *shape)` for a search. If the variable is shared, those of the first drop are used."""
+        """Starts `(S, D, *shape)` for a search. If the variable is shared, those of the first drop are used.
+
+        `starts.uniform(name, *shape)` gives numbers `(S, D, *shape)` from 0 to 1, and `starts.batch` the drops.
+        """
         return self.random(starts)
 
     def site_numbers(self, batch: "Batch") -> Tensor | None:
