@@ -1,4 +1,9 @@
-"""The baseline: geoopt's stock Riemannian Adam (Bécigneul and Ganea, 2019), or any `torch.optim` optimizer."""
+"""The baseline: geoopt's stock Riemannian Adam (Bécigneul and Ganea, 2019), or any `torch.optim` optimizer.
+
+For the uplink, max-min, the capacity and a fixed precoder, it moves that problem's own powers in place of the
+beamformers. For proportional fairness and a user's objective its gradients are clipped, because they are very steep
+near a rate of 0.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Algorithm 3 of the paper: WMMSE, TrustRegion and FrankWolfe in turn. Several panels take their turns one by one."""
+"""Algorithm 3 of the paper: WMMSE, TrustRegion and FrankWolfe in turn. Several panels take their turns one by one.
+
+A short round backtracks from the last step size, with at most two trials per iteration. On a mount with limits,
+Algorithm 1 steps in the bearing, the downtilt and the roll, and its linear program also holds their limits.
+"""
 
 import math
 import warnings

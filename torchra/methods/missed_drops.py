@@ -1,4 +1,7 @@
-"""A second try for the drops that miss a requirement."""
+"""A second try for the drops that miss a requirement.
+
+Such a drop is solved again with no objective, and the objective is then raised from the design that this finds.
+"""
 
 from dataclasses import replace
 from functools import partial

@@ -1,4 +1,8 @@
-"""Particle swarm optimization (Kennedy and Eberhart, 1995) on the variables' manifolds. It uses no gradient."""
+"""Particle swarm optimization (Kennedy and Eberhart, 1995) on the variables' manifolds. It uses no gradient.
+
+With shared variables, swarms over those take turns with swarms over each drop's own, and the iterations are divided
+among them.
+"""
 
 from dataclasses import dataclass
 

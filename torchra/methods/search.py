@@ -1,4 +1,10 @@
-"""The default method: L-BFGS (Nocedal and Wright, 2006) from many starts."""
+"""The default method: L-BFGS (Nocedal and Wright, 2006) from many starts.
+
+The early rounds only rank the starts, so they run in float32, and the first has a wider beam with fewer local optima.
+The rates stay in float64 if the SNR is below -10 dB or above 50 dB, and for ZF, proportional fairness and a user's
+objective. If the geometry is fixed, users are also switched on and off one by one, and the starts of `beamform` are
+tried. A drop's starts depend only on the seed and on the drop's number.
+"""
 
 from dataclasses import dataclass
 
