@@ -1,4 +1,13 @@
-"""The whole sphere from a horizontal and a vertical cut through the beam's peak. docs/hardware.md states the method."""
+"""The whole sphere from a horizontal and a vertical cut through the beam's peak.
+
+The peak is at the azimuth phi0 and the tilt theta0. H(phi) is the loss in dB on the horizontal cut, and F(theta) and
+B(theta) are the losses on the front and back halves of the vertical cut. With Hb = H(phi0 + 180 degrees), the loss is
+
+    L = (1 - s) F(theta) + s B(theta) + min(1, cos(theta) / cos(theta0)) (H(phi) - s Hb)
+    s = min((1 - cos(phi - phi0)) / 2, H(phi) / Hb)
+
+So both cuts come back, and the poles have one value each. No loss is larger than the largest in the file.
+"""
 
 from typing import NamedTuple
 

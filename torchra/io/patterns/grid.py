@@ -1,4 +1,7 @@
-"""From a file's rows to a grid of theta and phi. Rows for the same direction are merged only if they agree."""
+"""From a file's rows to a grid of theta and phi. Rows for the same direction are merged only if they agree.
+
+A pole whose rows disagree gets their mean, with a warning.
+"""
 
 import itertools
 import warnings

@@ -37,7 +37,8 @@ def from_deepmimo(
         groups: The number of users per drop, or a list of receiver numbers for each drop.
         add_carrier_phase: Whether to multiply each path by exp(-j 2 pi f delay). By default this is done for datasets
             converted from Sionna, whose phases lack it, and for those from AODT whose lines of sight lack it. With
-            False no delay enters the channel, as in DeepMIMO's own.
+            False no delay enters the channel, as in DeepMIMO's own. MATLAB's sign and levels and AODT's elevation are
+            still corrected.
         seed: As in `from_sionna`.
         covered_only: As in `from_sionna`.
         overrides: As in `from_sionna`.

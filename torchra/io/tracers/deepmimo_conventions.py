@@ -1,4 +1,9 @@
-"""How each of DeepMIMO's converters fills the matrices, and the paths that they stand for."""
+"""How each of DeepMIMO's converters fills the matrices, and the paths that they stand for.
+
+In DeepMIMO 4.0.5, all converters mark a line of sight with `inter` = 0. `power` is the received dBm for Wireless
+InSite, the gain in dB for Sionna RT, the gain plus `tx_power_dbw`, `tx_gain_db` and `rx_gain_db` for MATLAB, and the
+level of the first antenna pair's impulse response for AODT.
+"""
 
 import math
 from typing import NamedTuple

@@ -52,7 +52,8 @@ def from_sionna(
         transmitter: The number of the transmitter that carries the array, counted from 0. A list of numbers, or "all",
             gives one site for each. A number that is repeated gives the sectors of one mast.
         seed: If given, the receivers are shuffled before they are divided into drops.
-        covered_only: Whether to leave out receivers that have no path from any site.
+        covered_only: Whether to leave out receivers that have no path from any site. Otherwise they are users at
+            rate 0.
         overrides: Scenario keys, such as `{"array.polarization": "vertical"}`. The key `"sites"` takes a list with
             a `{"normal": [x, y, z]}` for each site.
         save_as: A new `.npz` paths file to which the drops are also written.
