@@ -1,6 +1,8 @@
 """What a slice of a scenario keeps of the whole: the numbers of its drops, and their padding.
 
-The random starts of a drop depend on both, so a saved slice needs them to give the same design again.
+The random starts of a drop depend on both, so a saved slice needs them to give the same design again. In its section
+`[slice]`, `first_drop` is the number that the first drop had in the whole scenario, and is 0 by default. `users` and
+`clusters` are the sizes to which the drops are padded, by default those of the largest drop.
 """
 
 import math
