@@ -43,6 +43,7 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Learn:
+      - which-problem.md
       - A first design: examples/notebooks/first_design.md
       - Your own algorithm: examples/notebooks/own_algorithm.md
       - A network that steers: examples/notebooks/learned_geometry.md
