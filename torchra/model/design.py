@@ -32,7 +32,8 @@ class Design(torch.nn.Module):
     rates. That check waits for a GPU once per call; `Batch.channel` and `Batch.rates` make no such check.
 
     Args:
-        pose: `(D, [panels,] 3, 3)`, from local to global; one row is shared by all drops. It is kept on `SO3`.
+        pose: `(D, [panels,] 3, 3)`, from local to global; one row is shared by all drops. It is kept on `SO3`, so
+            a reflection is refused.
         boresights: (D, M, 3), local; (1, M, 3) is shared. They are kept on a `SphericalCap`.
         beamformers: (D, M, K), complex, in sqrt(W). The parameter `beamformer_parts` (D, M, K, 2) keeps their real and
             imaginary parts, because `Module.to` and geoopt's optimizers mishandle complex parameters.
