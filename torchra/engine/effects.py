@@ -1,7 +1,7 @@
 """Finding variables that move, but that a user's channel or formulation ignores.
 
 Such a variable gets a warning. A channel is refused if it follows the pose and ignores moving positions, or if it uses
-the element pattern and ignores a moving pose or boresights.
+the element pattern and ignores a moving pose or boresights. Its rates would not be those of the returned array.
 """
 
 import warnings

@@ -1,4 +1,8 @@
-"""The geometry for a closed-form precoder with equal powers. In the uplink, it is the receiver."""
+"""The geometry for a closed-form precoder with equal powers. In the uplink, it is the receiver.
+
+In the downlink, a user that no element reaches gets no stream, like one with no path or no weight. With more
+users than elements, zf uses the pseudo-inverse of the normalized rows of H.
+"""
 
 import copy
 import math

@@ -12,6 +12,11 @@ from torchra.user_code import object_name
 class Method:
     """An algorithm. A subclass defines `__call__`; a plain function of the problem is a method too.
 
+    In the uplink its "beamformers" are receivers, and it must add the users' "powers" (D, K) in W.
+
+    Its result is checked. Errors up to 1e-4 count as rounding, and are removed before the rates are computed. A drop
+    that misses a requirement by more is marked as not feasible. Points that it reports are rated without this check.
+
     Attributes:
         uses_gradients: Whether it needs the gradients of the channel and the formulation, which are then checked first.
     """

@@ -1,4 +1,10 @@
-"""Users from a CSV file, as spreadsheets and people write one."""
+"""Users from a CSV file, as spreadsheets and people write one.
+
+The text may be UTF-8, UTF-16 or a Windows code page. Cells are separated by commas, semicolons, tabs or spaces, and may
+have decimal commas. Headers come in any case and order, and km, cm, mm and ft are converted. `rx_x`, `ue_x`, `user_x`,
+`x_rx` and `RxPosX` stand for `x`, and columns such as `tx_x` and `bs_x` are never read. `1.234` is refused where the
+file does not show whether that is a thousand, and so are two sets of user columns and a row of totals.
+"""
 
 import re
 import sys

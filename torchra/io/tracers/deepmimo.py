@@ -29,7 +29,10 @@ def from_deepmimo(
     """Returns the `Scenario` of a DeepMIMO dataset.
 
     The matrices are read in the conventions of the tracer that `rt_params` names (docs/ray-tracers.md), and each
-    line of sight is checked against free space.
+    line of sight is checked against free space. A dataset without one is checked only for the range of `aod_el` and
+    `aoa_el`, and for paths stronger than free space. Delays printed with five digits hide the phase beyond about 2,300
+    wavelengths, so it is not checked there. A dataset does not record the patterns, so a receiver's pattern gives the
+    same warning as a transmitter's. You may ignore the warning in that case.
 
     Args:
         dataset: A `deepmimo.Dataset` of version 4. A `MacroDataset` or a list gives one site for each member, in

@@ -43,6 +43,7 @@ def from_sionna(
     """Returns the `Scenario` of paths that Sionna RT has traced.
 
     Each line of sight is checked against free space. The transmit power is `radio.power_dbm`, not the Transmitter's.
+    Gain and phase are not checked if the receivers have a pattern.
 
     Args:
         paths: A `sionna.rt.Paths`, traced from unturned transmitters with one isotropic element, to receivers with

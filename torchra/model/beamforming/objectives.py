@@ -1,4 +1,8 @@
-"""What is maximized: increasing functions of the users' rates."""
+"""What is maximized: increasing functions of the users' rates.
+
+Receivers with another role are not among the K rates that a user's objective gets, except where another drop has a user
+in the same place of its list. They then count like an absent user.
+"""
 
 import inspect
 import warnings

@@ -7,6 +7,9 @@ at p the distance is r, with (r / l)^2 = 1 + kappa t and t = kappa |p|^2 - 2 p .
 
 times the ray's gain. This is the paper's spherical wave with no approximation and no difference of large numbers;
 kappa = 0 makes it a plane wave. Terms are (M, A, D): elements, rays, drops.
+
+The phase up to the array's centre is computed in float64. So even float32 keeps its nulls for users that are kilometres
+away.
 """
 
 from collections.abc import Callable, Mapping
