@@ -17,7 +17,8 @@ from typer.main import get_command
 import torchra
 from torchra.cli import app
 
-PAGES = [*oracle.ROOT.glob("*.md"), *(oracle.ROOT / "docs").glob("*.md"), oracle.ROOT / "examples/README.md"]
+DOCS = oracle.ROOT / "docs"
+PAGES = [*oracle.ROOT.glob("*.md"), *DOCS.glob("*.md"), *DOCS.glob("studies/*.md"), oracle.ROOT / "examples/README.md"]
 PUBLIC = {
     name: value
     for module in map(importlib.import_module, MODULES)
@@ -88,6 +89,12 @@ def test_links_and_their_anchors_exist():
         assert target.exists() and (not anchor or anchor in anchors(target)), f"{page.name}: {file}#{anchor}"
 
 
+def test_the_manual_without_the_studies_stays_short():
+    """Words are counted as by `wc -w`. A new feature must make room for its text."""
+    pages = [page for page in DOCS.rglob("*.md") if DOCS / "studies" not in page.parents]
+    assert 0 < sum(len(text_of(page).split()) for page in pages) < 17_000
+
+
 def test_the_examples_in_docstrings():
     runner, tried = doctest.DocTestRunner(), set()
     for name, value in PUBLIC.items():
@@ -97,7 +104,7 @@ def test_the_examples_in_docstrings():
 
 
 def test_the_api_reference_lists_every_name():
-    listed = re.findall(r"\w+", text_of(oracle.ROOT / "docs/api/torchra.md"))
+    listed = re.findall(r"\w+", text_of(DOCS / "api/torchra.md"))
     assert {name for name in torchra.__all__ if name in PUBLIC} <= set(listed)
 
 
