@@ -16,6 +16,7 @@ from torchra.io.limits import MAX_SCENARIO_BYTES, check_size
 from torchra.io.patterns.load import load_pattern
 from torchra.io.scenarios import schema
 from torchra.io.scenarios.choices import check_ports, steering_fields
+from torchra.io.scenarios.dotted_keys import cure_for_bare_key
 from torchra.io.scenarios.layout import check_layout, layout_fields
 from torchra.io.scenarios.paths import Trace, read_paths
 from torchra.io.scenarios.point_sources import listed_drops
@@ -243,12 +244,12 @@ def _overridden(content: Any, overrides: Mapping[str, Any], origin: str) -> Any:
     content = _tidy_keys(content, origin)
     for key, value in overrides.items():
         # No dotted key reaches into a list, so the sites are set as a whole.
-        if key.lower() == "sites":
+        if key.lower() == "sites" and not isinstance(value, int):
             content["sites"] = _tidy_keys(plain(value), origin)
             content.pop("sites_file", None)
             continue
         section, _, name = key.lower().partition(".")
-        require(bool(name), f"'{key}' must name a section and a key, such as radio.power_dbm")
+        require(bool(name), f"'{key}' must name a section and a key; {cure_for_bare_key(key)}")
         table = content.setdefault(section, {})
         require(
             isinstance(table, dict), f"{origin}: '{key}' cannot be set, since {section} is not a table; edit the file"
