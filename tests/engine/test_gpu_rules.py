@@ -13,8 +13,9 @@ from torchra.engine.device import resolve_device
 from torchra.engine.plan import make_plan
 from torchra.methods.tiles import chunk_drops
 from torchra.model.chunks import chunk_terms
-from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.grid import PreparedSweep
 from torchra.sweeps.method_config import make_configs
+from torchra.sweeps.points import Sweep
 
 GIB, CUDA = 2**30, torch.device("cuda")
 

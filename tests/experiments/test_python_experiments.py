@@ -105,7 +105,7 @@ def test_evaluate_takes_a_solution(tmp_path):
 
 
 def test_an_own_method_in_the_commands(cli, own_module, monkeypatch):
-    for module in ("compare", "sweep_report"):
+    for module in ("comparison_report", "sweep_report"):
         monkeypatch.setattr(
             f"torchra.experiments.{module}.save_figure", lambda figure, stem, formats: stem.with_suffix(".png").touch()
         )

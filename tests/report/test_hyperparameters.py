@@ -12,7 +12,7 @@ from torchra.options import OPTIONS
 
 @pytest.mark.parametrize("command", [["compare"], ["sweep", "--vary", "radio.power_dbm=0", "--workers", 1]])
 def test_the_options_of_every_method_are_listed(cli, monkeypatch, command):
-    for module in ("compare", "sweep_report"):
+    for module in ("comparison_report", "sweep_report"):
         monkeypatch.setattr(f"torchra.experiments.{module}.save_figure", lambda figure, stem, formats: None)
     small = ["--set", "random.drops=1", "--schemes", "fixed", "--effort", 0.02]
     assert cli(*command, *small, "--methods", "search,ao,adam", "--out", "out")[0] == 0

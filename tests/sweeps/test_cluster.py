@@ -9,8 +9,9 @@ import pytest
 from distributed import KilledWorker, LocalCluster
 
 from torchra import InputError, InputWarning
-from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.grid import PreparedSweep
 from torchra.sweeps.method_config import make_configs
+from torchra.sweeps.points import Sweep
 from torchra.sweeps.workers import open_workers
 
 DROPS = 8

@@ -11,8 +11,9 @@ from support import oracle
 
 import torchra
 from torchra.experiments.paper import multiuser
-from torchra.sweeps.grid import Cell, PreparedSweep, Sweep
+from torchra.sweeps.grid import Cell, PreparedSweep
 from torchra.sweeps.method_config import make_configs
+from torchra.sweeps.points import Sweep
 from torchra.sweeps.workers import open_workers
 
 SWEEP = ["sweep", "--vary", "radio.power_dbm=0,20", "--vary", "array.shape=2x2,[1,3]", "--set", "random.drops=6"]

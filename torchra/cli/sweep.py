@@ -80,8 +80,9 @@ def sweep(
     from torchra.experiments.sweep_report import report_sweep
     from torchra.io.figure_formats import figure_formats
     from torchra.report.results import summary_notes, summary_table
-    from torchra.sweeps.grid import PreparedSweep, Sweep
+    from torchra.sweeps.grid import PreparedSweep
     from torchra.sweeps.method_config import make_configs
+    from torchra.sweeps.points import Sweep
 
     formats = figure_formats(figures)
     arguments = flags.solve_arguments(context)

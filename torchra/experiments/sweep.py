@@ -11,8 +11,9 @@ from torchra.io.figure_formats import figure_formats
 from torchra.io.scenarios.scenario import Source, plain
 from torchra.model.scenario import Scenario
 from torchra.report.results import Results
-from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.grid import PreparedSweep
 from torchra.sweeps.method_config import make_configs
+from torchra.sweeps.points import Sweep
 from torchra.sweeps.workers import open_workers
 
 

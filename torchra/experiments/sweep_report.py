@@ -16,9 +16,10 @@ from torchra.report.results import Results, board_results, short_label
 from torchra.report.style import column_figure, styled
 from torchra.report.tables import Table
 from torchra.report.titles import problem_title
-from torchra.sweeps.grid import Cell, PreparedSweep, Sweep, cell_columns, shown
+from torchra.sweeps.grid import Cell, PreparedSweep, cell_columns
 from torchra.sweeps.jobs import LOSS
 from torchra.sweeps.method_config import labels
+from torchra.sweeps.points import Sweep, shown
 
 _PAIRING_NOTE = (
     "At each point, the means take only the drops that meet the requirements in every row that has any. "

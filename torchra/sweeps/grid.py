@@ -3,22 +3,20 @@
 import hashlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchra.engine.device import names_gpu, wants_gpu
-from torchra.engine.imperfections import IMPERFECTIONS, Imperfections
 from torchra.engine.plan import make_plan
 from torchra.errors import require
 from torchra.formulations.formulation import objective_label
 from torchra.io.figure_formats import figure_files
 from torchra.io.output import make_folder
-from torchra.io.scenarios.changes import with_keys
 from torchra.io.scenarios.resolved import describe
-from torchra.io.scenarios.scenario import Source, load_scenario, plain
+from torchra.io.scenarios.scenario import plain
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.geometry.schemes import moved_by
 from torchra.model.scenario import Scenario
@@ -27,6 +25,7 @@ from torchra.report.titles import problem_words
 from torchra.sweeps.chunk_store import ChunkStore
 from torchra.sweeps.jobs import LOSS, Job, JobResult, join_traces
 from torchra.sweeps.method_config import MethodConfig
+from torchra.sweeps.points import Sweep, shown
 from torchra.sweeps.portable import check_caches, fingerprint
 from torchra.sweeps.resumable import ResumableFolder, require_unchanged_source
 from torchra.sweeps.workers import Workers
@@ -35,41 +34,6 @@ _MAX_POINTS = 10_000
 _CHUNK_DROPS, _CHUNK_TERMS = 128, 1 << 16
 # A GPU needs large chunks to be busy.
 _GPU_CHUNK_TERMS = 1 << 21
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """What a sweep is asked to solve.
-
-    Attributes:
-        vary: The values of each dotted scenario key, or of one of the `Imperfections`.
-        fixed: The keys that are set at every point.
-        trace: Whether to keep the WSR of every iteration.
-        channel: A user's channel model, for a `source` that is not a `Scenario` yet.
-    """
-
-    source: Scenario | Source
-    vary: Mapping[str, Sequence[Any]]
-    configs: Sequence[MethodConfig]
-    fixed: Mapping[str, Any] = field(default_factory=dict)
-    chunk_drops: int | None = None
-    trace: bool = False
-    channel: Any = None
-
-    @property
-    def points(self) -> list[dict[str, Any]]:
-        return [dict(zip(self.vary, values, strict=True)) for values in itertools.product(*self.vary.values())]
-
-    def scenario(self, point: Mapping[str, Any]) -> Scenario:
-        keys = {key: value for key, value in {**self.fixed, **point}.items() if key not in IMPERFECTIONS}
-        if isinstance(self.source, Scenario):
-            return with_keys(self.source, keys)
-        return load_scenario(self.source, keys, channel=self.channel)
-
-    def imperfections(self, point: Mapping[str, Any]) -> Imperfections | None:
-        """None for a sweep that has no such key."""
-        keys = {key: value for key, value in {**self.fixed, **point}.items() if key in IMPERFECTIONS}
-        return Imperfections(**keys) if keys else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,14 +204,6 @@ def _drop_columns(results: JobResult) -> list[str]:
 def _wants_gpu(config: MethodConfig, chunk: Scenario) -> bool:
     arguments = config.arguments
     return wants_gpu(arguments.get("device", "auto"), arguments.get("backend", "auto"), arguments["method"], chunk)
-
-
-def shown(value: Any) -> Any:
-    """A varied value as one cell or label: a shape reads 3x6."""
-    if isinstance(value, list | tuple):
-        is_pair = len(value) == 2 and not isinstance(value[0], list | tuple)
-        return "x".join(map(str, value)) if is_pair else str(list(value))
-    return str(value).lower() if isinstance(value, bool) else value
 
 
 def cell_columns(cells: Sequence[Cell]) -> dict[str, np.ndarray]:

@@ -11,8 +11,9 @@ from torchra.experiments.paper.multiuser import STUDIES
 from torchra.io.figure_formats import figure_files
 from torchra.io.output import atomic, write_csv
 from torchra.report.tables import Table
-from torchra.sweeps.grid import PreparedSweep, Sweep
+from torchra.sweeps.grid import PreparedSweep
 from torchra.sweeps.method_config import make_configs
+from torchra.sweeps.points import Sweep
 from torchra.sweeps.resumable import ResumableFolder, require_unchanged_source
 from torchra.sweeps.workers import Workers
 
