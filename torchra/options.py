@@ -19,6 +19,8 @@ SCHEMES: tuple[str, ...] = get_args(Scheme)
 OBJECTIVES: tuple[str, ...] = get_args(ObjectiveName)
 BACKENDS: tuple[str, ...] = get_args(Backend)
 PRECODERS: tuple[str, ...] = get_args(PrecoderName)
+SOLVE_ARGUMENTS = ("precoder", "backend", "formulation", "share", "objective", "effort", "seed", "device", "dtype")
+"""Those arguments of `solve` that `compare` and `sweep` hand on, and can vary."""
 
 
 class Options(BaseModel):

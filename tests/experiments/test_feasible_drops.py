@@ -81,7 +81,7 @@ def test_differences_are_from_the_first_row_that_has_a_feasible_drop(scenario, t
     results = torchra.compare(scenario[:1], [sends_nothing, "search", "pso"], effort=0.02, out=tmp_path)
     difference = float(oracle.table(tmp_path / "table.csv")[2]["difference_mean"])
     assert difference == pytest.approx(results["wsr"][2] - results["wsr"][1])
-    assert "against row 2" in str(results)
+    assert "difference from row 2" in str(results)
 
 
 def test_evaluate_keeps_the_geometry_when_only_an_eavesdropper_is_added():

@@ -11,7 +11,16 @@ from typing import Annotated, Any
 import typer
 
 from torchra.errors import require
-from torchra.options import OPTIONS, Backend, ObjectiveName, Precision, PrecoderName
+from torchra.options import (
+    OBJECTIVES,
+    OPTIONS,
+    PRECODERS,
+    SOLVE_ARGUMENTS,
+    Backend,
+    ObjectiveName,
+    Precision,
+    PrecoderName,
+)
 
 ScenarioFile = Annotated[
     Path | None, typer.Argument(metavar="SCENARIO", help="A TOML or JSON file. The default is the paper's setting.")
@@ -78,6 +87,18 @@ Objective = Annotated[
 ]
 Precoder = Annotated[
     PrecoderName, typer.Option(help="Use the best beamformers, or a fixed precoder with equal powers.")
+]
+Objectives = Annotated[
+    str,
+    typer.Option(
+        "--objective",
+        "--objectives",
+        metavar="LIST",
+        help=f"What to optimize, one or more of: {', '.join(OBJECTIVES)}.",
+    ),
+]
+Precoders = Annotated[
+    str, typer.Option("--precoder", "--precoders", metavar="LIST", help=f"One or more of: {', '.join(PRECODERS)}.")
 ]
 Seed = Annotated[
     int, typer.Option(metavar="N", help="The seed of the method. To get other drops, use --set random.seed=N.")
@@ -171,8 +192,23 @@ def schemes(entries: Sequence[str] | None, move: str | None) -> list[str]:
 
 def solve_arguments(context: typer.Context) -> dict[str, Any]:
     """The values of the flags that every solving command hands to `make_plan` as they are."""
-    shared = ("precoder", "backend", "formulation", "share", "objective", "effort", "seed", "device", "dtype")
-    return {name: context.params[name] for name in shared}
+    return {name: context.params[name] for name in SOLVE_ARGUMENTS}
+
+
+def grid_and_arguments(context: typer.Context) -> tuple[dict[str, list[Any]], dict[str, Any]]:
+    """What `--vary` and the lists of other flags vary, and the `solve_arguments` that stay the same."""
+    grid = assignments("--vary", context.params["vary"], several=True)
+    arguments = solve_arguments(context)
+    defaults = {parameter.name: parameter.default for parameter in context.command.params}
+    for name in SOLVE_ARGUMENTS:
+        if name in grid:
+            require(arguments.pop(name) == defaults[name], f"{name} is both varied and set; keep one")
+    for name in ("objective", "precoder"):
+        if "," in arguments.get(name, ""):
+            grid[name] = parse_values(arguments.pop(name))
+    for name in grid.keys() & {"share", "formulation"}:
+        grid[name] = [None if str(value).lower() == "none" else value for value in grid[name]]
+    return grid, arguments
 
 
 def new_folder(*parts: str) -> Path:

@@ -49,8 +49,8 @@ def sweep(
     move: flags.Move = None,
     effort: flags.Effort = 1.0,
     share: flags.Sharing = None,
-    objective: flags.Objective = "wsr",
-    precoder: flags.Precoder = "optimal",
+    objective: flags.Objectives = "wsr",
+    precoder: flags.Precoders = "optimal",
     formulation: flags.OwnFormulation = None,
     channel: flags.OwnChannel = None,
     seed: flags.Seed = 0,
@@ -71,10 +71,11 @@ def sweep(
 ) -> None:
     """Solve the same drops over a grid of scenario values.
 
-    A key may also be a step or an error of evaluate, as in --vary channel_error_db=-30,-20,-10.
+    A key may also be a step or an error of evaluate, as in --vary channel_error_db=-30,-20,-10, or a setting
+    of the solver, as in compare. The first key runs along the plot's x axis.
     The method is search by default. After Ctrl-C or a crash, the same command resumes.
     """
-    grid = flags.assignments("--vary", vary, several=True)
+    grid, arguments = flags.grid_and_arguments(context)
     overrides = flags.assignments("--set", settings)
     constants = flags.assignments("--option", options)
     from torchra.experiments.sweep_report import report_sweep
@@ -85,7 +86,6 @@ def sweep(
     from torchra.sweeps.points import Sweep
 
     formats = figure_formats(figures)
-    arguments = flags.solve_arguments(context)
     configs = make_configs(flags.names(methods, "search"), flags.schemes(schemes, move), constants, **arguments)
     prepared = PreparedSweep(Sweep(scenario_file, grid, configs, overrides, chunk_drops, channel=channel), out)
     cells = _run_jobs(prepared, "sweep", out, device, worker_count, scheduler)
@@ -93,7 +93,7 @@ def sweep(
     terminal.show_table(*summary_table(results))
     for note in summary_notes(results):
         terminal.say(note)
-    terminal.say(f"Rates in bit/s/Hz, with 95% intervals. The sweep is in {out}: results.csv and sweep.{formats[0]}.")
+    terminal.say(f"The sweep is in {out}: results.csv, table.tex and sweep.{formats[0]}.")
     terminal.say_how_to_open(out)
 
 

@@ -1,153 +1,174 @@
-"""A finished comparison as a table, files and a plot."""
+"""A finished comparison as a table and files."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from torchra.experiments.comparison_rows import Row
+from torchra.experiments.cross_rating import Rating, cross_ratings
 from torchra.io.figure_formats import figure_files
 from torchra.io.output import MARKERS, ResultFolder, write_csv, write_json
 from torchra.io.runs.run import summarize, versions
 from torchra.io.scenarios.resolved import SCENARIO_FILES, write_scenario
-from torchra.model.scenario import Scenario
 from torchra.model.solution import WSR_LABEL, Solution
 from torchra.model.statistics import half_width, mean, paired_drops, shown_mean, shown_share, with_interval
-from torchra.report.curves import FEASIBLE_SHARE, OBJECTIVE, Curves
-from torchra.report.plots import PLOT_HEIGHT, Series, add_series_legend, draw_series, save_figure
-from torchra.report.results import drop_results, short_label, stack_runs, write_columns
-from torchra.report.style import column_figure, styled
+from torchra.report.convergence import draw_convergence
+from torchra.report.curves import FEASIBLE_SHARE, OBJECTIVE, WSR, Curves
+from torchra.report.plots import save_figure
+from torchra.report.results import (
+    LATEX_FILE,
+    Results,
+    drop_results,
+    pairing_notes,
+    short_label,
+    stack_runs,
+    write_columns,
+    write_latex,
+)
+from torchra.report.setting_names import setting_heading
 from torchra.report.tables import Table
 from torchra.report.titles import counted, problem_title, problem_words
-from torchra.sweeps.method_config import MethodConfig, labels
 
-_FILES = ("results.csv", "table.csv", "curves.csv", *figure_files("convergence"), *SCENARIO_FILES)
-_CURVE_COLUMNS = ("method", "scheme", "iteration", "seconds", "wsr_mean", "objective_mean", "feasible_share")
-_COMPARED = ("wsr", "objective")
-
-
-class _Entry(NamedTuple):
-    config: MethodConfig
-    solution: Solution
-    curves: Curves
+FILES = ("results.csv", "table.csv", LATEX_FILE, "curves.csv", *figure_files("convergence"), *SCENARIO_FILES)
+_CURVE_COLUMNS = ("iteration", "seconds", "wsr_mean", "objective_mean", "feasible_share")
+_Values = Sequence[np.ndarray | None]
 
 
-def _columns(entries: Sequence[_Entry]) -> dict[str, Any]:
-    return stack_runs((entry.config.columns, drop_results(entry.solution)) for entry in entries)
+class Comparison:
+    """The rows that were solved. Means take the drops that all rows solved, and differences are from one row."""
+
+    def __init__(self, rows: Sequence[Row], solutions: Sequence[Solution], curves: Sequence[Curves]) -> None:
+        self._rows = rows
+        self._solutions = solutions
+        self._curves = curves
+        self._drop_results = [drop_results(solution) for solution in solutions]
+        self._feasible = self._each("feasible")
+        self._counted = paired_drops(self._feasible)
+        self._reference = next((number for number, mask in enumerate(self._feasible) if mask.any()), 0)
+        self._ratings = cross_ratings(rows, solutions)
+        self._has_one_objective = len(self._ratings) == 1
+
+    def _each(self, column: str) -> list[np.ndarray]:
+        return [results[column] for results in self._drop_results]
+
+    def _samples(self, values: _Values, number: int) -> np.ndarray:
+        """What enters the mean of one row."""
+        own = values[number]
+        return np.empty(0) if own is None else own[self._counted[number]]
+
+    def _differences(self, values: _Values, number: int) -> np.ndarray:
+        own, reference = values[number], values[self._reference]
+        if own is None or reference is None:
+            return np.empty(0)
+        return (own - reference)[self._counted[number] & self._counted[self._reference]]
+
+    @cached_property
+    def results(self) -> Results:
+        title = problem_title(problem_words(solution.scenario, solution.settings) for solution in self._solutions)
+        drops = len(self._solutions[0])
+        curves = {row.label: curves for row, curves in zip(self._rows, self._curves, strict=True)}
+        measure = (OBJECTIVE, self._ratings[0].label) if self._has_one_objective else (WSR, WSR_LABEL)
+        draw = partial(draw_convergence, curves, *measure, drops, title)
+        solutions = {row.key: solution for row, solution in zip(self._rows, self._solutions, strict=True)}
+        return Results(self._columns(), self._table(), draw, solutions, title, self._notes(drops))
+
+    def _notes(self, drops: int) -> list[str]:
+        pairing = pairing_notes(self._feasible)
+        means = "Means" if pairing else f"Means over {counted(drops, 'drop')}"
+        notes = [f"{means}, with 95% intervals. Rates are in bit/s/Hz, and differences are paired by drop.", *pairing]
+        if any(values is None for rating in self._ratings for values in rating.values):
+            notes.append("A cell is empty where one objective cannot rate a design that was made for another.")
+        return notes
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        runs = []
+        for number, (row, results) in enumerate(zip(self._rows, self._drop_results, strict=True)):
+            unrated = np.full(len(results["wsr"]), math.nan)
+            rated = {name: unrated if x[number] is None else x[number] for name, x in self._rated_columns().items()}
+            runs.append((row.columns, results | rated))
+        return stack_runs(runs)
+
+    def _rated_columns(self) -> dict[str, Any]:
+        return {} if self._has_one_objective else {f"objective_{x.name}": x.values for x in self._ratings}
+
+    def _table(self) -> Table:
+        lines = [self._line(number) for number in range(len(self._rows))]
+        return Table([heading for heading, _ in lines[0]], [[cell for _, cell in line] for line in lines])
+
+    def _line(self, number: int) -> list[tuple[str, str]]:
+        """The headings and cells of one row."""
+        solution = self._solutions[number]
+        line = [(setting_heading(key), cell) for key, cell in self._rows[number].cells.items()]
+        for rating in self._ratings:
+            line += self._rating_cells(rating, number)
+        if all(rating.label != WSR_LABEL for rating in self._ratings):
+            cells = self._rating_cells(Rating("wsr", WSR_LABEL, self._each("wsr")), number)
+            line += cells[:1] if self._has_one_objective else cells
+        if any(row.scenario.requirements for row in self._rows) or not np.all(self._feasible):
+            line.append(("feasible drops", shown_share(self._feasible[number])))
+        line.append(("users served", shown_mean(self._samples(self._each("users_served"), number))))
+        line.append(("weakest rate", shown_mean(self._samples(self._each("weakest_rate"), number))))
+        line.append(("ms per drop", f"{1e3 * solution.seconds / len(solution):.1f}"))
+        return line
+
+    def _rating_cells(self, rating: Rating, number: int) -> list[tuple[str, str]]:
+        is_rated = rating.values[number] is not None
+        # A design that neglects an objective may leave it at 1e-7, which needs no digits beside the others.
+        size = max(float(np.abs(values).mean()) for values in rating.values if values is not None)
+        value = with_interval(self._samples(rating.values, number), size=size) if is_rated else ""
+        cells = [(short_label(rating.label), value)]
+        if len(self._rows) > 1 and rating.values[self._reference] is not None:
+            has_difference = is_rated and number != self._reference
+            difference = with_interval(self._differences(rating.values, number), "+") if has_difference else ""
+            cells.append((f"difference from row {self._reference + 1}", difference))
+        return cells
+
+    def publish(self, folder: ResultFolder, formats: Sequence[str], *, interrupted: bool) -> None:
+        with folder.publish() as staging:
+            write_scenario(staging, self._rows[0].scenario)
+            write_columns(staging / "results.csv", self.results)
+            means = [self._means(number) for number in range(len(self._rows))]
+            write_csv(staging / "table.csv", list(means[0]), [list(row.values()) for row in means])
+            write_latex(staging, self.results, folder.path.name)
+            points = (
+                (*row.columns.values(), iteration, seconds, point[WSR], point[OBJECTIVE], point[FEASIBLE_SHARE])
+                for row, curves in zip(self._rows, self._curves, strict=True)
+                for iteration, seconds, point in zip(*curves.merged(), strict=True)
+            )
+            write_csv(staging / "curves.csv", (*self._rows[0].columns, *_CURVE_COLUMNS), points)
+            save_figure(self.results.plot(), staging / "convergence", formats)
+            runs = {
+                row.name: summarize(row.scenario, solution) | ({"varied": row.varied} if row.varied else {})
+                for row, solution in zip(self._rows, self._solutions, strict=True)
+            }
+            record = {"format": 1, "interrupted": interrupted, "runs": runs, "versions": versions()}
+            write_json(staging / MARKERS["comparison"], record)
+
+    def _means(self, number: int) -> dict[str, Any]:
+        """One row of `table.csv`."""
+        wsr, objective = self._each("wsr"), self._each("objective")
+        # The difference between the values of two objectives has no meaning.
+        comparable = objective if self._has_one_objective else [None] * len(objective)
+        means = {
+            **self._rows[number].columns,
+            **_statistics("wsr", self._samples(wsr, number)),
+            **_statistics("difference", self._differences(wsr, number)),
+            "users_served_mean": mean(self._samples(self._each("users_served"), number)),
+            "weakest_rate_mean": mean(self._samples(self._each("weakest_rate"), number)),
+            "seconds": self._solutions[number].seconds,
+            **_statistics("objective", self._samples(objective, number)),
+            **_statistics("objective_difference", self._differences(comparable, number)),
+            "feasible_share": mean(self._feasible[number]),
+            "paired_drops": int(self._counted[number].sum()),
+        }
+        for name, values in self._rated_columns().items():
+            means |= _statistics(name, self._samples(values, number))
+            means |= _statistics(f"{name}_difference", self._differences(values, number))
+        return means
 
 
-def _feasible(entries: Sequence[_Entry]) -> list[np.ndarray]:
-    return [entry.solution.feasible.numpy() for entry in entries]
-
-
-def _reference(entries: Sequence[_Entry]) -> int:
-    """The first run that has a feasible drop."""
-    return next((number for number, mask in enumerate(_feasible(entries)) if mask.any()), 0)
-
-
-def _paired(entries: Sequence[_Entry]) -> list[dict[str, np.ndarray]]:
-    """Each run's results in the drops that all solved, with the differences from the reference run."""
-    masks = paired_drops(_feasible(entries))
-    reference = _reference(entries)
-    first = drop_results(entries[reference].solution)
-    runs = []
-    for entry, mask in zip(entries, masks, strict=True):
-        results = drop_results(entry.solution)
-        both = mask & masks[reference]
-        differences = {f"{name}_difference": (results[name] - first[name])[both] for name in _COMPARED}
-        runs.append({name: values[mask] for name, values in results.items()} | differences)
-    return runs
-
-
-def _table(entries: Sequence[_Entry]) -> Table:
-    reference = _reference(entries)
-    first = entries[reference].solution
-    shows_share = first.scenario.requirements or not all(mask.all() for mask in _feasible(entries))
-    rows = []
-    for (config, solution, _), results in zip(entries, _paired(entries), strict=True):
-        row = config.columns | {"objective": with_interval(results["objective"])}
-        row["difference"] = "" if solution is first else with_interval(results["objective_difference"], "+")
-        if first.objective_label != WSR_LABEL:
-            row["WSR"] = with_interval(results["wsr"])
-        if shows_share:
-            row["feasible"] = shown_share(solution.feasible.numpy())
-        row["served"] = shown_mean(results["users_served"])
-        row["weakest"] = shown_mean(results["weakest_rate"])
-        row["ms per drop"] = f"{1e3 * solution.seconds / len(solution):.1f}"
-        rows.append(row)
-    headings = {"objective": short_label(first.objective_label), "difference": "against first"}
-    if reference:
-        headings["difference"] = f"against row {reference + 1}"
-    return Table([headings.get(key, key) for key in rows[0]], [list(row.values()) for row in rows])
-
-
-def _publish(
-    folder: ResultFolder, scenario: Scenario, entries: Sequence[_Entry], formats: Sequence[str], interrupted: bool
-) -> None:
-    with folder.publish() as staging:
-        write_scenario(staging, scenario)
-        write_columns(staging / "results.csv", _columns(entries))
-        paired = zip(entries, _paired(entries), strict=True)
-        means = [entry.config.columns | _means(entry.solution, results) for entry, results in paired]
-        write_csv(staging / "table.csv", list(means[0]), [list(row.values()) for row in means])
-        points = (
-            (config.method, config.scheme, iteration, seconds, point[0], point[OBJECTIVE], point[FEASIBLE_SHARE])
-            for config, _, curves in entries
-            for iteration, seconds, point in zip(*curves.merged(), strict=True)
-        )
-        write_csv(staging / "curves.csv", _CURVE_COLUMNS, points)
-        save_figure(_plot(entries), staging / "convergence", formats)
-        runs = {entry.config.name: summarize(scenario, entry.solution) for entry in entries}
-        record = {"format": 1, "interrupted": interrupted, "runs": runs, "versions": versions()}
-        write_json(staging / MARKERS["comparison"], record)
-
-
-def _means(solution: Solution, results: Mapping[str, np.ndarray]) -> dict[str, float | None]:
-    def statistics(name: str, values: np.ndarray) -> dict[str, float | None]:
-        return {f"{name}_mean": mean(values), f"{name}_ci95": half_width(values)}
-
-    return {
-        **statistics("wsr", results["wsr"]),
-        **statistics("difference", results["wsr_difference"]),
-        "users_served_mean": mean(results["users_served"]),
-        "weakest_rate_mean": mean(results["weakest_rate"]),
-        "seconds": solution.seconds,
-        **statistics("objective", results["objective"]),
-        **statistics("objective_difference", results["objective_difference"]),
-        "feasible_share": mean(solution.feasible.numpy()),
-        "paired_drops": len(results["wsr"]),
-    }
-
-
-@styled
-def _plot(entries: Sequence[_Entry]) -> Figure:
-    first = entries[0].solution
-    by_iteration, by_time, shares = [], [], []
-    for number, (label, entry) in enumerate(zip(labels([entry.config for entry in entries]), entries, strict=True)):
-        iterations, seconds, means = entry.curves.merged()
-        by_iteration.append(Series(label, iterations, means[:, OBJECTIVE], None, number, number))
-        by_time.append(Series(label, 1e3 * seconds / len(first), means[:, OBJECTIVE], None, number, number))
-        shares.append(Series(label, iterations, 100 * means[:, FEASIBLE_SHARE], None, number, number))
-    has_misses = any((share.y < 100).any() for share in shares)
-    title = problem_title(problem_words(entry.solution.scenario, entry.solution.settings) for entry in entries)
-    figure = column_figure((2 + has_misses) * PLOT_HEIGHT, title)
-    drops = counted(len(first), "drop")
-    subtitle = "Mean of each run's feasible drops; not paired" if has_misses else f"Mean of {drops}"
-    above, below, *others = figure.subplots(2 + has_misses)
-    below.sharey(above)
-    for axes in others:
-        draw_series(axes, shares, "Iteration", "Feasible drops (%)", f"Of {drops}")
-        axes.set_ylim(-3, 103)
-    draw_series(above, by_iteration, "Iteration (AO: round; others: step)", first.objective_label, subtitle)
-    draw_series(below, by_time, "Time per drop (ms)", first.objective_label)
-    # A slope between two reports would show values that were never measured.
-    for line in (line for axes in figure.axes for line in axes.lines):
-        line.set_drawstyle("steps-post")
-    for axes in (above, *others):
-        axes.set_xscale("symlog", linthresh=1, linscale=0.4)
-        axes.set_xlim(left=0)
-    # A logarithmic axis cannot be drawn without a point.
-    if any(np.isfinite(curve.y).any() for curve in by_time):
-        below.set_xscale("log")
-    add_series_legend(figure, by_time)
-    return figure
+def _statistics(name: str, values: np.ndarray) -> Mapping[str, float | None]:
+    return {f"{name}_mean": mean(values), f"{name}_ci95": half_width(values)}

@@ -78,7 +78,7 @@ def report_evaluation(
         rows.append(row)
     table = Table(list(rows[0]), [list(row.values()) for row in rows])
     notes = [*_notes(evaluation), *pairing_notes(feasible)]
-    return Results(columns, table, partial(_plot, distinct, counted), distinct, notes)
+    return Results(columns, table, partial(_plot, distinct, counted), distinct, "", notes)
 
 
 def _notes(evaluation: Evaluation) -> list[str]:

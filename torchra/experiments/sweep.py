@@ -8,12 +8,12 @@ from typing import Any
 from torchra.errors import require
 from torchra.experiments.sweep_report import report_sweep
 from torchra.io.figure_formats import figure_formats
-from torchra.io.scenarios.scenario import Source, plain
+from torchra.io.scenarios.scenario import Source
 from torchra.model.scenario import Scenario
 from torchra.report.results import Results
 from torchra.sweeps.grid import PreparedSweep
 from torchra.sweeps.method_config import make_configs
-from torchra.sweeps.points import Sweep
+from torchra.sweeps.points import Sweep, as_grid
 from torchra.sweeps.workers import open_workers
 
 
@@ -36,7 +36,8 @@ def sweep(
     Args:
         scenario: A `Scenario`, or anything that `load_scenario` takes.
         vary: The values of each dotted scenario key, such as `{"radio.power_dbm": [0, 10, 20]}`. A key may also be
-            one of the steps and errors of `evaluate`, such as "user_error_m".
+            one of the steps and errors of `evaluate`, such as "user_error_m", or a setting of the solver as in
+            `compare`. The first key runs along the plot's x axis.
         methods: One method or several, as in `compare`.
         schemes: One scheme or a list, each as in `solve`.
         options: Constants of the methods, as in `compare`.
@@ -56,11 +57,7 @@ def sweep(
         >>> results["radio.power_dbm"].tolist(), bool(results["wsr"][1] > results["wsr"][0])
         ([0, 20], True)
     """
-    grid = plain(vary)
-    require(
-        isinstance(grid, dict) and bool(grid) and all(isinstance(values, list) for values in grid.values()),
-        'vary gives a list of values for each key, such as {"radio.power_dbm": [0, 10, 20]}',
-    )
+    grid = as_grid(vary)
     for name, number in (("workers", workers), ("chunk_drops", chunk_drops)):
         require(number is None or (isinstance(number, int) and number >= 1), f"{name} must be a whole number from 1")
     formats = figure_formats(figures, has_folder=out is not None)

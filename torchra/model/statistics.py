@@ -39,11 +39,14 @@ def half_width(values: np.ndarray) -> float | None:
     return float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
 
 
-def with_interval(values: np.ndarray, sign: str = "") -> str:
-    """The mean of `values` (D,) and its 95% interval, such as "34.39 ± 1.12". Small values get more decimals."""
+def with_interval(values: np.ndarray, sign: str = "", size: float | None = None) -> str:
+    """The mean of `values` (D,) and its 95% interval, such as "34.39 ± 1.12".
+
+    Small values get more decimals, unless the `size` of those that they stand beside is given.
+    """
     if len(values) == 0:
         return NO_DROPS
     half = half_width(values)
-    size = float(np.abs(values).mean())
+    size = float(np.abs(values).mean()) if size is None else size
     style = ".2f" if size >= 0.1 or size == 0 else ".2g" if sign else ".3g"
     return f"{values.mean():{sign}{style}}" + ("" if half is None else f" ± {half:{style}}")

@@ -9,6 +9,7 @@ from torchra.model.solution import Progress
 
 TAGS = ("wsr/mean", "correlation/mean", "correlation/max", "fw_gap/mean")
 _MEASURES = ("wsr", "correlation_mean", "correlation_max", "fw_gap", "objective")
+WSR = 0
 OBJECTIVE = len(TAGS)
 """Where the objective is among the means of a point: after those of `TAGS`."""
 FEASIBLE_SHARE = OBJECTIVE + 1

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from torchra.io.output import atomic
 from torchra.model.statistics import half_width, mean
@@ -114,6 +114,18 @@ def _name_ticks(axes: Axes, names: Sequence[str]) -> None:
         assert isinstance(figure, Figure)
         figure.set_figheight(figure.get_figheight() + max(map(text_width, upright)) / POINTS_PER_INCH)
     axes.set_xlim(-0.5, len(names) - 0.5)
+
+
+def use_log_x(axes: Axes) -> None:
+    """With plain numbers at the ticks, which stay few enough to be read over any range."""
+    axes.set_xscale("log")
+    least, most = axes.get_xlim()
+    if most / least < 10:
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    else:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if most / least < 300 else (1,)))
+    axes.xaxis.set_major_formatter("{x:,g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def add_series_legend(figure: Figure, curves: Sequence[Series]) -> None:

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchra.io.output import write_csv
+from torchra.io.output import atomic, write_csv
 from torchra.model.solution import WSR_LABEL, Solution
 from torchra.model.statistics import paired_drops
+from torchra.report.latex import latex_table
 from torchra.report.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DROP_COLUMNS = ("wsr", "users_served", "weakest_rate", "log_rate_sum", "objective", "feasible")
+LATEX_FILE = "table.tex"
 
 
 class Results(dict[str, np.ndarray]):
@@ -34,17 +36,25 @@ class Results(dict[str, np.ndarray]):
         table: Table,
         draw: Callable[[], "Figure"],
         solutions: Mapping[str, Solution],
-        notes: Sequence[str] = (),
+        title: str,
+        notes: Sequence[str],
     ) -> None:
         super().__init__(columns)
+        self._title = title
         self._notes = notes
         self._table = table
         self._draw = draw
         self.solutions = dict(solutions)
 
     def plot(self) -> "Figure":
-        """The results as a matplotlib figure."""
+        """The results as a matplotlib figure that fits one column of an IEEE paper."""
         return self._draw()
+
+    def latex(self, label: str | None = None) -> str:
+        """The table of means as a LaTeX float that needs no package. `label` is its name for `\\ref`."""
+        table, common = self._table.without_common(("method", "scheme"))
+        notes = [f"The {heading} is {cell}." for heading, cell in common.items()]
+        return latex_table(table, self._title, [*notes, *self._notes], label)
 
     def __repr__(self) -> str:
         return "\n".join([self._table.text(), *self._notes])
@@ -108,6 +118,11 @@ def _typed(values: np.ndarray) -> np.ndarray:
 
 def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def write_latex(folder: Path, results: Results, name: str) -> None:
+    with atomic(folder / LATEX_FILE) as partial:
+        partial.write_text(results.latex(f"tab:{name}"), encoding="ascii")
 
 
 def short_label(objective_label: str) -> str:

@@ -9,6 +9,13 @@ class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
+    def without_common(self, headings: Sequence[str]) -> tuple["Table", dict[str, str]]:
+        """Takes out those of the `headings` whose column has one value in several rows, and returns their values."""
+        columns = list(zip(self.header, *self.rows, strict=True))
+        common = {name: cells[0] for name, *cells in columns if name in headings and len(set(cells)) == 1 < len(cells)}
+        header, *rows = zip(*(column for column in columns if column[0] not in common), strict=True)
+        return Table(header, rows), common
+
     def markdown(self) -> str:
         lines = [self.header, ["---"] * len(self.header), *self.rows]
         return "".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |\n" for line in lines)

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +20,18 @@ from torchra.io.scenarios.scenario import plain
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.geometry.schemes import moved_by
 from torchra.model.scenario import Scenario
-from torchra.report.results import DROP_COLUMNS, stack_runs, write_columns
+from torchra.model.solution import WSR_LABEL
+from torchra.report.results import DROP_COLUMNS, LATEX_FILE, stack_runs, write_columns
 from torchra.report.titles import problem_words
 from torchra.sweeps.chunk_store import ChunkStore
 from torchra.sweeps.jobs import LOSS, Job, JobResult, join_traces
-from torchra.sweeps.method_config import MethodConfig
-from torchra.sweeps.points import Sweep, shown
+from torchra.sweeps.method_config import MethodConfig, described
+from torchra.sweeps.points import Sweep, column_name, shown
 from torchra.sweeps.portable import check_caches, fingerprint
 from torchra.sweeps.resumable import ResumableFolder, require_unchanged_source
+from torchra.sweeps.solver_settings import config_at
 from torchra.sweeps.workers import Workers
 
-_MAX_POINTS = 10_000
 _CHUNK_DROPS, _CHUNK_TERMS = 128, 1 << 16
 # A GPU needs large chunks to be busy.
 _GPU_CHUNK_TERMS = 1 << 21
@@ -38,17 +39,23 @@ _GPU_CHUNK_TERMS = 1 << 21
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """The results of all drops for one point, method and scheme. `problem` holds its `problem_words`."""
+    """The results of all drops for one point, method and scheme.
+
+    Attributes:
+        config: As it was given, without the settings of the `point`.
+        problem: Its `problem_words`.
+    """
 
     point: dict[str, Any]
     config: MethodConfig
     results: JobResult
-    problem: list[str]
+    problem: list[str] = field(default_factory=list)
+    objective_label: str = WSR_LABEL
 
 
 class _SweepFolder(ResumableFolder):
     kind = "sweep"
-    outputs = ("chunks", "results.csv", *figure_files("sweep"), "tensorboard")
+    outputs = ("chunks", "results.csv", LATEX_FILE, *figure_files("sweep"), "tensorboard")
     other_request = "another sweep (other drops, values or settings)"
 
     def has_same_request(self, record: Mapping[str, Any]) -> bool:
@@ -72,13 +79,6 @@ class PreparedSweep:
     """
 
     def __init__(self, sweep: Sweep, path: Path | None, *, check_folder: bool = True) -> None:
-        size = int(np.prod([len(values) for values in sweep.vary.values()], dtype=float))
-        require(
-            0 < size <= _MAX_POINTS, f"a sweep has from 1 to {_MAX_POINTS:,} points, not {size:,}; vary fewer values"
-        )
-        for key, values in sweep.vary.items():
-            require(key not in sweep.fixed, f"{key} is both varied and set; keep one")
-            require(all(values.count(value) == 1 for value in values), f"{key} has a value twice; list each once")
         self.sweep = sweep
         self.path = path
         first = sweep.scenario(sweep.points[0])
@@ -86,9 +86,8 @@ class PreparedSweep:
         if own:
             check_caches(first)
         self._own_model = fingerprint((first.channel, first.array.pattern)) if own else None
-        self.objective_label = ""
         self.uses_gpu = False
-        self._problems: list[list[str]] = []
+        self._names: list[tuple[list[str], str]] = []
         self._keys = [[job.key(self._own_model) for job in jobs] for jobs in self._cells(check=True)]
         self._store = ChunkStore(path and path / "chunks")
         self._folder = path and _SweepFolder(path, self._request())
@@ -99,15 +98,16 @@ class PreparedSweep:
 
     def _request(self) -> dict[str, Any]:
         sweep = self.sweep
-        work = repr((sweep.points, [config.name for config in sweep.configs], self._keys))
-        own_code = [code for code in (self._own_model, *(entry.own_code for entry in sweep.configs)) if code]
+        work = repr((described(sweep.points), [config.name for config in sweep.configs], self._keys))
+        of_configs = dict.fromkeys(config_at(x, point).own_code for point in sweep.points for x in sweep.configs)
+        own_code = [code for code in (self._own_model, *of_configs) if code]
         source = describe(sweep.source) if isinstance(sweep.source, Scenario) else plain(sweep.source)
         return {
             "digest": hashlib.sha256(work.encode()).hexdigest(),
             "scenario": source,
             "own_code": own_code or None,
             "set": dict(sweep.fixed),
-            "vary": dict(sweep.vary),
+            "vary": described(sweep.vary),
             "runs": {config.name: config.settings for config in sweep.configs},
         }
 
@@ -128,7 +128,7 @@ class PreparedSweep:
                 "height in array.position_m, or list the users in [[drops]] or [users]",
             )
             imperfections = self.sweep.imperfections(point)
-            for config in self.sweep.configs:
+            for config in (config_at(config, point) for config in self.sweep.configs):
                 chunks = self._chunks(scenario, config)
                 if check:
                     # The device is the worker's to find.
@@ -136,8 +136,7 @@ class PreparedSweep:
                     plan = make_plan(scenario, **on_cpu)
                     if imperfections:
                         imperfections.check(scenario, plan.formulation, config.scheme, self._moved_by_any(scenario))
-                    self.objective_label = objective_label(plan.formulation)
-                    self._problems.append(problem_words(scenario, plan.settings))
+                    self._names.append((problem_words(scenario, plan.settings), objective_label(plan.formulation)))
                     self.uses_gpu |= _wants_gpu(config, chunks[0])
                 yield [Job.of(chunk, config, self.sweep.trace, imperfections) for chunk in chunks]
 
@@ -170,8 +169,8 @@ class PreparedSweep:
             advance(1)
         places = itertools.product(self.sweep.points, self.sweep.configs)
         cells = [
-            Cell(point, config, self._gather(keys), problem)
-            for (point, config), keys, problem in zip(places, self._keys, self._problems, strict=True)
+            Cell(point, config, self._gather(keys), *names)
+            for (point, config), keys, names in zip(places, self._keys, self._names, strict=True)
         ]
         if self._folder:
             write_columns(self._folder.path / "results.csv", cell_columns(cells))
@@ -209,7 +208,7 @@ def _wants_gpu(config: MethodConfig, chunk: Scenario) -> bool:
 def cell_columns(cells: Sequence[Cell]) -> dict[str, np.ndarray]:
     return stack_runs(
         (
-            {key: shown(value) for key, value in cell.point.items()} | cell.config.columns,
+            {column_name(key): shown(value) for key, value in cell.point.items()} | cell.config.columns,
             {name: cell.results[name] for name in _drop_columns(cell.results)},
         )
         for cell in cells

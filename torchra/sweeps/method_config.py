@@ -41,7 +41,7 @@ class MethodConfig:
     def settings(self) -> dict[str, Any]:
         """The arguments as JSON values, with users' objects by name."""
         options = {name: as_json(value) for name, value in self.arguments["options"].items()}
-        named = {name: _described(value) for name, value in self.arguments.items() if value not in _LATER.get(name, ())}
+        named = {name: described(value) for name, value in self.arguments.items() if value not in _LATER.get(name, ())}
         return {**named, "options": options}
 
     @property
@@ -59,10 +59,34 @@ class MethodConfig:
         return fingerprint(own) if own else None
 
 
-def _described(value: Any) -> Any:
-    if isinstance(value, str | int | float | None | dict):
+def described(value: Any) -> Any:
+    """`value` as JSON can hold it, with users' objects by name."""
+    if isinstance(value, str | int | float | None):
         return value
+    if isinstance(value, Mapping):
+        return {key: described(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(described, value))
+    if isinstance(value, set | frozenset):
+        return as_text(value, "share")
     return str(value).removeprefix("torch.") if type(value).__module__ == "torch" else object_name(value)
+
+
+def prepared_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Arguments of `solve` in the form in which a worker gets them."""
+    prepared = dict(arguments)
+    if is_object_name(prepared.get("formulation")):
+        prepared["formulation"] = import_object(prepared["formulation"], "formulation")
+    if prepared.get("share") is not None:
+        prepared["share"] = as_text(prepared["share"], "share")
+    return prepared
+
+
+def option_keys(name: str, method: Any) -> dict[str, str]:
+    """Each key that sets an option of the `method` shown as `name`, with that option. Later keys win."""
+    fields = OPTIONS[method].model_fields if isinstance(method, str) else option_names(method)
+    # The command line gives option names in lower case.
+    return {prefix + field: field for field in fields for prefix in ("", f"{name.lower()}.", f"{name}.")}
 
 
 def make_configs(
@@ -76,23 +100,19 @@ def make_configs(
     options = options or {}
     listed = schemes.split(",") if isinstance(schemes, str) else [schemes] if isinstance(schemes, set) else schemes
     require(bool(named and listed), "name at least one method and one scheme")
-    if is_object_name(common.get("formulation")):
-        common["formulation"] = import_object(common["formulation"], "formulation")
-    if common.get("share") is not None:
-        common["share"] = as_text(common["share"], "share")
+    common = prepared_arguments(common)
     found = []
     used, known = set[str](), set[str]()
     for name, scheme in itertools.product(named, dict.fromkeys(as_text(scheme, "scheme") for scheme in listed)):
         method = named[name]
         method, preset = _VARIANTS.get(method, (method, {})) if isinstance(method, str) else (method, {})
-        fields = OPTIONS[method].model_fields if isinstance(method, str) else option_names(method)
         own = dict(preset)
-        for field in (field for field in fields if field not in preset):
-            known.add(field)
-            # The command line gives option names in lower case.
-            for key in (key for key in (field, f"{name.lower()}.{field}", f"{name}.{field}") if key in options):
-                own[field] = options[key]
-                used.add(key)
+        for key, field in option_keys(name, method).items():
+            if field not in preset:
+                known.add(field)
+                if key in options:
+                    own[field] = options[key]
+                    used.add(key)
         found.append(MethodConfig(name, scheme, {**common, "method": method, "scheme": scheme, "options": own}))
     for key in options:
         cure = suggestion(key, sorted(known)) if known else "they take no options"
