@@ -70,14 +70,8 @@ def evaluate(
     record = {"run": str(run_folder), "scenario": scenario_file and str(scenario_file), "set": overrides}
     results = report_evaluation(evaluation, folder, {**record, **vars(imperfections), "seed": seed}, formats)
     terminal.show_table(*summary_table(results))
-    terminal.say(
-        f"Over {len(evaluation.built):,} drops, with 95% intervals; rates are in bit/s/Hz. "
-        "Hidden counts the users behind the array."
-    )
     for note in summary_notes(results):
         terminal.say(note)
-    if imperfections:
-        terminal.say("The first two rows have their beamformers refitted by search.")
     if evaluation.saved_error is not None:
         terminal.say(
             f"The WSR recomputed from the files differs from the saved one by at most {evaluation.saved_error:.1e}."
@@ -86,4 +80,4 @@ def evaluate(
             terminal.complain(f"warning: {run_folder}: its scenario and solution do not agree; one of them was changed")
     if run.solution.interrupted:
         terminal.say("The run was interrupted, so its designs are not final.")
-    terminal.say(f"The evaluation is in {folder.path}; start with evaluation.{formats[0]}.")
+    terminal.say(f"The evaluation is in {folder.path}: results.csv, table.tex and evaluation.{formats[0]}.")

@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchra.experiments.evaluation_rows import design_labels, designs_of, repeated_designs
 from torchra.experiments.evaluator import Evaluation
 from torchra.io.figure_formats import figure_files
 from torchra.io.output import MARKERS, ResultFolder, write_json
@@ -15,80 +16,102 @@ from torchra.io.runs.run import versions
 from torchra.model.solution import Solution, rate_percentile, user_rates
 from torchra.model.statistics import NO_DROPS, half_width, mean, paired_drops, shown_mean, shown_share, with_interval
 from torchra.report.plots import PLOT_HEIGHT, Series, add_series_legend, draw_series, save_figure
-from torchra.report.results import Results, drop_results, pairing_notes, short_label, stack_runs, write_columns
+from torchra.report.results import (
+    LATEX_FILE,
+    Results,
+    drop_results,
+    pairing_notes,
+    short_label,
+    stack_runs,
+    write_columns,
+    write_latex,
+)
 from torchra.report.style import column_figure, styled
 from torchra.report.tables import Table
-from torchra.report.titles import problem_title, problem_words
+from torchra.report.titles import counted, problem_title, problem_words
 
-_LABELS = {
-    "evaluated": "evaluated",
-    "ideal": "with no errors",
-    "designed": "before the refit",
-    "per_drop": "designed anew, nothing shared",
-}
+
+class _Row(NamedTuple):
+    """A design in the table and the plot, with the drops (D,) that enter its means."""
+
+    label: str
+    design: Solution
+    counted: np.ndarray
 
 
 def claim_evaluation_folder(path: Path, force: bool) -> ResultFolder:
-    return ResultFolder(path, "evaluation", ("results.csv", *figure_files("evaluation")), force)
+    return ResultFolder(path, "evaluation", ("results.csv", LATEX_FILE, *figure_files("evaluation")), force)
 
 
 def report_evaluation(
     evaluation: Evaluation, folder: ResultFolder | None, settings: Mapping[str, Any], formats: Sequence[str]
 ) -> Results:
     """Writes the files, with `settings`, if there is a `folder`. A design that beats the evaluated one shows a loss."""
-    built = evaluation.built
-    designs = {
-        "evaluated": built,
-        "ideal": evaluation.ideal,
-        "designed": evaluation.designed,
-        "per_drop": evaluation.per_drop,
-    }
-    known = {name: design for name, design in designs.items() if design is not None}
-    distinct = {name: design for name, design in known.items() if name == "evaluated" or design is not built}
+    known = designs_of(evaluation)
+    distinct = {name: x for name, x in known.items() if name == "evaluated" or x is not evaluation.built}
+    repeats = repeated_designs(distinct)
+    labels = design_labels(evaluation)
     feasible = [design.feasible.numpy() for design in known.values()]
-    counted = dict(zip(known, paired_drops(feasible), strict=True))
-    records = {name: _record(design, evaluation, counted[name], counted["evaluated"]) for name, design in known.items()}
+    masks = dict(zip(known, paired_drops(feasible), strict=True))
+    rows = [_Row(labels[name], design, masks[name]) for name, design in distinct.items() if name not in repeats]
+    title = problem_title([problem_words(evaluation.designed.scenario, evaluation.designed.settings | {"share": None})])
+    notes = _notes(evaluation, pairing_notes(feasible))
+    for name in sorted(repeats.keys() - {"designed"}):
+        notes.append(f"A row is left out because it repeats another: {labels[name]}.")
+    results = Results(_columns(distinct), _table(rows), partial(_plot, rows, title), distinct, title, notes)
+    if folder is not None:
+        records = {name: _record(design, evaluation, masks[name], masks["evaluated"]) for name, design in known.items()}
+        header = {"format": 1, **settings, "drops": len(evaluation.built), "saved_wsr_error": evaluation.saved_error}
+        header |= {"kept": evaluation.kept, "broken_constraints": evaluation.broken}
+        with folder.publish() as staging:
+            write_columns(staging / "results.csv", results)
+            write_latex(staging, results, folder.path.name)
+            save_figure(results.plot(), staging / "evaluation", formats)
+            write_json(staging / MARKERS["evaluation"], {**header, **records, "versions": versions()})
+    return results
+
+
+def _columns(designs: Mapping[str, Solution]) -> dict[str, np.ndarray]:
     columns = stack_runs(
         ({"design": name}, {**drop_results(design), "users_hidden": design.hidden.sum(-1).numpy()})
-        for name, design in distinct.items()
+        for name, design in designs.items()
     )
     # New columns go last, for programs that read the file by position.
     columns |= {name: columns.pop(name) for name in ("objective", "feasible")}
-    if folder is not None:
-        with folder.publish() as staging:
-            write_columns(staging / "results.csv", columns)
-            save_figure(_plot(distinct, counted), staging / "evaluation", formats)
-            header = {"format": 1, **settings, "drops": len(built), "saved_wsr_error": evaluation.saved_error}
-            header |= {"kept": evaluation.kept, "broken_constraints": evaluation.broken}
-            write_json(staging / MARKERS["evaluation"], {**header, **records, "versions": versions()})
-    rows = []
-    for name, design in distinct.items():
-        mask = counted[name]
-        difference = (design.objective - built.objective).numpy()[mask & counted["evaluated"]]
-        row = {
-            "design": _LABELS[name],
-            short_label(built.objective_label): with_interval(design.objective.numpy()[mask]),
-        }
-        row["difference from the evaluated design"] = "" if design is built else with_interval(difference)
-        if built.scenario.requirements or not np.all(feasible):
-            row["feasible"] = shown_share(design.feasible.numpy())
-        row["5% user rate"] = f"{records[name]['rate_p5']:.2f}" if mask.any() else NO_DROPS
-        row["served"] = shown_mean(design.served.numpy()[mask])
-        row["hidden"] = str(records[name]["users_hidden"])
-        rows.append(row)
-    table = Table(list(rows[0]), [list(row.values()) for row in rows])
-    notes = [*_notes(evaluation), *pairing_notes(feasible)]
-    return Results(columns, table, partial(_plot, distinct, counted), distinct, "", notes)
+    return columns
 
 
-def _notes(evaluation: Evaluation) -> list[str]:
+def _table(rows: Sequence[_Row]) -> Table:
+    first = rows[0]
+    shows_share = first.design.scenario.requirements or not all(row.design.feasible.all() for row in rows)
+    shows_hidden = any(row.design.hidden.any() for row in rows)
+    lines = []
+    for label, design, mask in rows:
+        line = {"design": label, short_label(design.objective_label): with_interval(design.objective.numpy()[mask])}
+        if len(rows) > 1:
+            difference = (design.objective - first.design.objective).numpy()[mask & first.counted]
+            line["difference from row 1"] = "" if design is first.design else with_interval(difference, "+")
+        if shows_share:
+            line["feasible drops"] = shown_share(design.feasible.numpy())
+        line["5th percentile of the rates"] = f"{rate_percentile(design, mask):.2f}" if mask.any() else NO_DROPS
+        line["users served"] = shown_mean(design.served.numpy()[mask])
+        if shows_hidden:
+            line["users behind the array, in all drops"] = f"{int(design.hidden.sum()):,}"
+        lines.append(line)
+    return Table(list(lines[0]), [list(line.values()) for line in lines])
+
+
+def _notes(evaluation: Evaluation, pairing: Sequence[str]) -> list[str]:
     """What a reader of the table must know: what was kept of the run, and which constraints the errors break."""
-    notes = []
+    drops = counted(len(evaluation.built), "drop")
+    notes = [f"Means{'' if pairing else f' over {drops}'}, with 95% intervals. Rates are in bit/s/Hz.", *pairing]
     if evaluation.saved_error is None:
         kept = f"Kept from the run: {', '.join(evaluation.kept)}. The rest is designed anew."
         notes.append(kept if evaluation.kept else "Nothing of the run's design is kept: it is designed anew.")
-    for key, drops in evaluation.broken.items():
-        notes.append(f"The random errors break the constraint {key} in {drops:,} of {len(evaluation.built):,} drops.")
+    if evaluation.imperfections:
+        notes.append("The beamformers are fitted again by search, both with and without the errors.")
+    for key, count in evaluation.broken.items():
+        notes.append(f"The random errors break the constraint {key} in {count:,} of {drops}.")
     return notes
 
 
@@ -114,19 +137,18 @@ def _record(
 
 
 @styled
-def _plot(designs: Mapping[str, Solution], counted: Mapping[str, np.ndarray]) -> Figure:
-    title = problem_title(problem_words(design.scenario, design.settings) for design in designs.values())
+def _plot(rows: Sequence[_Row], title: str) -> Figure:
     figure = column_figure(2 * PLOT_HEIGHT, title)
     shares = np.linspace(0, 1, 501)
-    objectives = [design.objective.numpy()[counted[name]] for name, design in designs.items()]
+    objectives = [design.objective.numpy()[mask] for _, design, mask in rows]
     # Rates that all lie on a floor would otherwise get an axis of their rounding errors.
-    rates = [user_rates(design, counted[name]).round(6) for name, design in designs.items()]
+    rates = [user_rates(design, mask).round(6) for _, design, mask in rows]
     labels = [
-        _LABELS[name] + ("" if design.feasible.all() else f" ({design.feasible.double().mean():.0%} feasible)")
-        for name, design in designs.items()
+        label + ("" if design.feasible.all() else f" ({design.feasible.double().mean():.0%} feasible)")
+        for label, design, _ in rows
     ]
     panels = (
-        (objectives, designs["evaluated"].objective_label, "Share of drops below"),
+        (objectives, rows[0].design.objective_label, "Share of drops below"),
         (rates, "User rate (bit/s/Hz)", "Share of users below"),
     )
     for axes, (samples, x_label, y_label) in zip(figure.subplots(2), panels, strict=True):
