@@ -9,18 +9,22 @@ from torchra.report.style import COLUMN_WIDTH, POINTS_PER_INCH, text_width, wrap
 from torchra.report.tables import Table
 
 # In points. Text is measured in the figures' font, which is as wide as the Times of an IEEE table.
-_COLUMN_PAD, _WIDEST_CELL, _LEAST_HEADING = 3, 130, 30
+_COLUMN_PAD, _LEAST_HEADING = 3, 30
+# Text is wrapped at the first of these widths with which the table fits one column, and else at the first.
+_CELL_WIDTHS = (130, 100, 80, 65)
+# TeX's signs are wider than the font's.
+_WIDTH_FOR_SIGNS = 4
 _LINES_ON_A_PAGE = 50
 _NUMBER = r"[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?"
+_VALUE = re.compile(rf"{_NUMBER}( ± {_NUMBER})?")
 _SYMBOLS = {
     **{letter: "\\" + letter for letter in "&%$#_{}"},
-    # After the end of a row, LaTeX would read these as its arguments.
-    **{letter: "{" + letter + "}" for letter in "[]*"},
+    # After the end of a row, LaTeX would read the first three as its arguments.
+    **{letter: "{" + letter + "}" for letter in "[]*`"},
     **{letter: f"${letter}$" for letter in "<>|"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
-    "`": r"\textasciigrave{}",
     '"': "''",
     "\N{PLUS-MINUS SIGN}": r"$\pm$",
     "\N{MULTIPLICATION SIGN}": r"$\times$",
@@ -85,12 +89,11 @@ def _escaped_letter(letter: str) -> str:
 
 def latex_table(table: Table, caption: str, notes: Sequence[str], label: str | None = None) -> str:
     """A float for one column, or for both if it needs them. A table that is longer than a page becomes several."""
-    rows = [[wrapped(cell, _WIDEST_CELL) for cell in row] for row in table.rows]
-    columns = list(zip(*rows, strict=True))
-    header = list(map(_heading, table.header, columns))
-    width = sum(max(map(text_width, cells)) + 2 * _COLUMN_PAD for cells in zip(header, *rows, strict=True))
-    kind = "table" if width <= COLUMN_WIDTH * POINTS_PER_INCH else "table*"
-    sides = "".join("r" if _holds_numbers(cells) else "l" for cells in columns)
+    layouts = [_wrapped_table(table, width) for width in _CELL_WIDTHS]
+    narrow = [layout for layout in layouts if _width(layout) <= COLUMN_WIDTH * POINTS_PER_INCH]
+    kind = "table" if narrow else "table*"
+    header, rows = (narrow or layouts)[0]
+    sides = "".join("r" if _holds_numbers(cells) else "l" for cells in zip(*rows, strict=True))
     floats: list[str] = []
     for page in _pages(rows):
         title = f"{caption} (continued)" if floats else caption
@@ -104,10 +107,22 @@ def latex_table(table: Table, caption: str, notes: Sequence[str], label: str | N
     return "\n".join(floats)
 
 
+def _wrapped_table(table: Table, width: float) -> Table:
+    rows = [[cell if _VALUE.fullmatch(cell) else wrapped(cell, width) for cell in row] for row in table.rows]
+    return Table(list(map(_heading, table.header, zip(*rows, strict=True))), rows)
+
+
+def _width(table: Table) -> float:
+    def of_cell(text: str) -> float:
+        return text_width(text) + (_WIDTH_FOR_SIGNS if text.startswith(("-", "+")) else 0)
+
+    return sum(max(map(of_cell, cells)) + 2 * _COLUMN_PAD for cells in zip(table.header, *table.rows, strict=True))
+
+
 def _heading(text: str, cells: Sequence[str]) -> str:
     """In lines that make its column no wider than they must."""
     text = text if text.startswith("ms ") else text[:1].upper() + text[1:]
-    longest_word = min(max(map(text_width, text.split(" "))), _WIDEST_CELL)
+    longest_word = min(max(map(text_width, text.split(" "))), _CELL_WIDTHS[0])
     return wrapped(text, max(longest_word, _LEAST_HEADING, *map(text_width, cells)))
 
 
@@ -149,7 +164,9 @@ def _cell(text: str, side: str, baseline: str) -> str:
     if "\n" in text:
         lines = r" \\ ".join(map(escaped, text.split("\n")))
         return f"\\begin{{tabular}}[{baseline}]{{@{{}}{side}@{{}}}}{lines}\\end{{tabular}}"
-    if not re.fullmatch(rf"{_NUMBER}( ± {_NUMBER})?", text):
+    if not _VALUE.fullmatch(text):
         return escaped(text)
-    powers = re.sub(r"e([-+]\d+)", lambda found: f" \\cdot 10^{{{int(found[1])}}}", text)
-    return "$" + powers.replace("±", r"\pm").replace(",", "{,}") + "$"
+    # The digits stay in the font of the text.
+    text = re.sub(r"^[-+]", r"$\g<0>$", text)
+    text = re.sub(r"e([-+]\d+)", lambda found: f"$\\cdot$10$^{{{int(found[1])}}}$", text)
+    return text.replace(" ± ", r"\,$\pm$\,")
