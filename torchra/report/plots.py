@@ -89,18 +89,24 @@ def draw_series(axes: Axes, curves: Sequence[Series], x_label: str, y_label: str
         spaced = (_MARKER_DISTANCE * (number + 0.5) / len(curves), _MARKER_DISTANCE)
         is_long = np.isfinite(curve.y).sum() > _MOST_MARKERS
         (line,) = axes.plot(x, curve.y, markevery=spaced if is_long else None, **_look(curve))
-        if curve.band is None:
-            continue
-        if len(x) > 1 and not names:
-            lower, upper = curve.y - curve.band, curve.y + curve.band
-            axes.fill_between(x, lower, upper, color=line.get_color(), alpha=0.14, linewidth=0)
-        else:
-            axes.errorbar(x, curve.y, curve.band, color=line.get_color(), linestyle="", elinewidth=0.6, capsize=2)
+        if curve.band is not None:
+            _draw_band(axes, x, curve.y, curve.band, line.get_color(), is_continuous=not names)
     tidy(axes, x_label, y_label, title)
     if names:
         _name_ticks(axes, names)
     elif all(isinstance(x, int | np.integer) for curve in curves for x in curve.x):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def _draw_band(axes: Axes, x: np.ndarray, y: np.ndarray, band: np.ndarray, colour: Any, is_continuous: bool) -> None:
+    """A point that no band reaches gets an error bar."""
+    is_alone = np.isfinite(band)
+    if is_continuous:
+        axes.fill_between(x, y - band, y + band, color=colour, alpha=0.14, linewidth=0)
+        padded = np.pad(is_alone, 1)
+        is_alone = is_alone & ~padded[:-2] & ~padded[2:]
+    if is_alone.any():
+        axes.errorbar(x[is_alone], y[is_alone], band[is_alone], color=colour, linestyle="", elinewidth=0.6, capsize=2)
 
 
 def _name_ticks(axes: Axes, names: Sequence[str]) -> None:
