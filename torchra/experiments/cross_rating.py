@@ -10,6 +10,7 @@ from torchra.engine.refit import rated_again
 from torchra.experiments.comparison_rows import Row
 from torchra.formulations.formulation import Formulation, objective_label
 from torchra.model.solution import Solution
+from torchra.options import OBJECTIVES
 
 _OBJECTIVE_KEYS = ("formulation", "objective")
 
@@ -36,7 +37,8 @@ def cross_ratings(rows: Sequence[Row], solutions: Sequence[Solution]) -> list[Ra
 
 def _objective_name(row: Row) -> str:
     """Empty if the objective is not varied."""
-    return ", ".join(row.cells[key] for key in _OBJECTIVE_KEYS if key in row.cells)
+    keys = [key for key in _OBJECTIVE_KEYS if key in row.varied]
+    return ", ".join(row.varied[key] if row.varied[key] in OBJECTIVES else row.cells[key] for key in keys)
 
 
 def _rated(row: Row, solution: Solution, judges: Sequence[Row]) -> np.ndarray | None:

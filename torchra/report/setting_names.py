@@ -143,6 +143,8 @@ def _value_words(key: str, value: Any) -> str:
         return _list_words(key, value)
     if key == "precoder" and value != "optimal":
         return str(value).upper()
+    if key == "objective" and value == "wsr":
+        return "WSR"
     if isinstance(value, set | frozenset):
         return "+".join(sorted(value))
     if not isinstance(value, str | int | float | dict):
