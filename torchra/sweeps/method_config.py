@@ -130,6 +130,8 @@ def _named_methods(methods: Any) -> dict[str, Any]:
         methods = [methods]
     named: dict[str, Any] = {}
     for given, method in methods.items() if isinstance(methods, Mapping) else ((None, entry) for entry in methods):
+        if given is None and isinstance(method, str) and "=" in method:
+            given, _, method = (part.strip() for part in method.rpartition("="))
         if is_object_name(method):
             given = given or method.partition(":")[2]
             method = import_object(method, "method")
