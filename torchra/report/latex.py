@@ -57,10 +57,13 @@ _ACCENTS = {
     "\N{COMBINING CEDILLA}": "c",
 }
 # LaTeX has no command for the Greek letters that look like Latin ones.
-_GREEK = re.compile(
-    r"GREEK (?:SMALL LETTER (?!OMICRON)([A-Z]+)"
-    r"|CAPITAL LETTER (GAMMA|DELTA|THETA|LAMDA|XI|PI|SIGMA|UPSILON|PHI|PSI|OMEGA))"
-)
+_GREEK_CAPITALS = ["Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega"]
+_GREEK_SMALL = ["alpha", "beta", "epsilon", "zeta", "eta", "iota", "kappa", "mu", "nu", "rho", "tau", "chi"]
+_GREEK = {
+    unicodedata.lookup(f"GREEK {case} LETTER {name.upper().replace('LAMBDA', 'LAMDA')}"): f"$\\{name}$"
+    for case, names in (("CAPITAL", _GREEK_CAPITALS), ("SMALL", [*_GREEK_SMALL, *map(str.lower, _GREEK_CAPITALS)]))
+    for name in names
+}
 _Row = Sequence[str]
 
 
@@ -81,9 +84,8 @@ def _escaped_letter(letter: str) -> str:
     base, *marks = list(unicodedata.normalize("NFKD", letter))
     if base.isascii() and base.isalnum() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
-    if not marks and (greek := _GREEK.fullmatch(unicodedata.name(base, ""))):
-        name = greek[1].lower() if greek[1] else greek[2].title()
-        return f"$\\{name.replace('amda', 'ambda')}$"
+    if not marks and base in _GREEK:
+        return _GREEK[base]
     return f"{{[}}U+{ord(letter):04X}{{]}}"
 
 
