@@ -27,12 +27,11 @@ def designs_of(evaluation: Evaluation) -> dict[str, Solution]:
 def design_labels(evaluation: Evaluation) -> dict[str, str]:
     design = _design_words(evaluation)
     errors = _error_words(evaluation.imperfections)
-    method = evaluation.designed.settings["method"].rpartition(":")[2]
     return {
         "evaluated": f"{design}, with {errors}" if errors else design,
         "ideal": f"{design}, without errors",
-        "designed": f"{design}, without errors, with the beamformers of {method}",
-        "per_drop": "a new design for each drop" + (", without errors" if errors else ""),
+        "designed": f"{design}, without errors, before its beamformers were fitted again",
+        "per_drop": "a new design for each drop, with nothing shared" + (" and no errors" if errors else ""),
     }
 
 
