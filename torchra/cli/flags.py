@@ -48,8 +48,8 @@ Methods = Annotated[
         "--method",
         "--methods",
         metavar="LIST",
-        help="Methods, separated by commas: search, ao, adam, adam-dual, two-user, pso, random, or your module:Name. "
-        "Write Proposed=module:Name to choose the name that tables and figures show.",
+        help="Methods, separated by commas: search, ao, adam, adam-dual, two-user, pso, random, rounding, "
+        "exhaustive, or your module:Name. Write Proposed=module:Name to choose the name that tables and figures show.",
     ),
 ]
 Schemes = Annotated[

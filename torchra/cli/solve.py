@@ -14,7 +14,8 @@ def solve(
         str,
         typer.Option(
             metavar="NAME",
-            help="The method: search, ao (the paper's), adam, two-user, pso, random, or your own as module:Name.",
+            help="The method: search, ao (the paper's), adam, two-user, pso, random, rounding, exhaustive, "
+            "or your own as module:Name.",
         ),
     ] = "search",
     scheme: Annotated[

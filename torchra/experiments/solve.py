@@ -42,7 +42,7 @@ def solve(
     Args:
         scenario: The drops, from `load_scenario`.
         method: "search", "ao" (the paper's Algorithm 3), "adam", "two-user" (the paper's section III), "pso",
-            "random", or your own: a `Method`, a function of the `Problem`, or "module:Name".
+            "random", "rounding", "exhaustive", or your own: a `Method`, a function of the `Problem`, or "module:Name".
         scheme: What may move: "joint" (all), "pose", "boresight", "fixed", "isotropic" (fixed, with p = 0), or a set
             of the variables' names.
         share: What has one value for all drops: "pose", "geometry" (all that moves), or a set of names.
@@ -57,7 +57,7 @@ def solve(
         dtype: The precision of the optimization. The result is made feasible, and rated, in float64.
         backend: "compiled" for the CPU kernels, "torch", or "auto", which takes the kernels where it can.
         chunk_drops: The most drops that are solved at once; by default as many as suit the device's memory.
-        options: Constants of the method, as listed in docs/methods.md.
+        options: Constants of the method, as `torchra solve --help` lists them.
         observer: Is called with a `Progress` for each round of ao, every third pass of search and every 25 steps of
             adam. If it returns True, the solve stops.
         out: A folder for the run, its picture and its TensorBoard log.
