@@ -21,7 +21,7 @@ def no_drawing(monkeypatch):
     monkeypatch.setattr(
         "torchra.experiments.sweep_report.save_figure", lambda figure, stem, formats: stem.with_suffix(".png").touch()
     )
-    monkeypatch.setattr(Plot, "save", lambda plot, folder: (folder / f"{plot.name}.csv").touch())
+    monkeypatch.setattr(Plot, "save", lambda plot, folder, formats: (folder / f"{plot.name}.csv").touch())
 
 
 def edit_source(monkeypatch, digest):
@@ -87,7 +87,7 @@ def test_a_move_that_was_cut_short_goes_on(cli, monkeypatch):
 
 def test_older_claims_and_figures_do_not_join_the_new_ones(cli, monkeypatch):
     for number in (2, 3):
-        findings = [Plot(f"fig{number}a", "", "", "", "", [])], [Claim("a claim", True, "")]
+        findings = [Plot(f"fig{number}a", "", "", "", "", "", [])], [Claim("a claim", True, "")]
         monkeypatch.setitem(reproduce._TWO_USERS, number, lambda findings=findings: findings)
     folder = Path("runs/reproduce-ao")
     for number in (2, 3):
