@@ -1,0 +1,106 @@
+"""Any setting as a row of `compare`, or as a curve of `sweep`."""
+
+import json
+
+import numpy as np
+import pytest
+from support import oracle
+
+import torchra
+
+QUICK = {"effort": 0.02, "schemes": "fixed"}
+
+
+def solved(scenario, **arguments):
+    return torchra.solve(scenario, scheme="fixed", effort=0.02, **arguments)
+
+
+def scaled_mrt(problem, level=1.0):
+    return {"beamformers": torchra.model.mrt(problem.channel(problem.initial), level * problem.batch.power)}
+
+
+def test_zf_against_mrt_is_one_paired_command(cli, tmp_path):
+    flags = ["--scheme", "fixed", "--effort", 0.02, "--set", "random.drops=3", "--figures", "svg"]
+    code, printed, _ = cli("compare", "--precoder", "zf,mrt", *flags, "--out", "c")
+    zf, mrt = (solved(oracle.scenario(3), precoder=name).wsr.numpy() for name in ("zf", "mrt"))
+    assert code == 0 and f"{(mrt - zf).mean():+.2f} ±" in printed
+    rows = oracle.table("c/table.csv")
+    assert [row["precoder"] for row in rows] == ["zf", "mrt"]
+    # Student's t for two degrees of freedom.
+    assert float(rows[1]["difference_ci95"]) == pytest.approx(4.302653 * (mrt - zf).std(ddof=1) / 3**0.5)
+    record = json.loads((tmp_path / "c/compare.json").read_text())
+    assert [run["varied"] for run in record["runs"].values()] == [{"precoder": "zf"}, {"precoder": "mrt"}]
+    assert sorted(file.name for file in tmp_path.glob("c/convergence.*")) == ["convergence.svg"]
+    assert "MRT &" in (tmp_path / "c/table.tex").read_text()
+
+
+def test_each_design_is_rated_by_each_objective(tmp_path):
+    scenario = oracle.scenario(2, random__users=2, random__eavesdroppers=1)
+    results = torchra.compare(scenario, vary={"objective": ["wsr", "secrecy", "max-min"]}, **QUICK)
+    assert results["varied_objective"].tolist() == ["wsr"] * 2 + ["secrecy"] * 2 + ["max-min"] * 2
+    for number, solution in enumerate(results.solutions.values()):
+        channel = scenario.batch().channel(**solution.geometry).numpy()
+        gains = np.abs(channel @ solution.beamformers.numpy()) ** 2
+        heard = np.log2(1 + gains / (gains.sum(-1, keepdims=True) - gains + scenario.noise))
+        rates = heard[:, [0, 1], [0, 1]]
+        rows = slice(2 * number, 2 * number + 2)
+        assert results["objective_secrecy"][rows] == pytest.approx((rates - heard[:, 2, :2]).clip(0).sum(-1))
+        assert results["objective_max-min"][rows] == pytest.approx(rates.min(-1), abs=1e-9)
+        assert results["objective_wsr"][rows] == pytest.approx(rates.sum(-1))
+    assert results.plot().axes[0].get_ylabel() == "Weighted sum rate (bit/s/Hz)"
+
+
+def test_two_objectives_have_no_difference_of_their_own_values(tmp_path):
+    vary = {"objective": ["max-min", "capacity"]}
+    results = torchra.compare(oracle.scenario(2, random__users=2), vary=vary, out=tmp_path, **QUICK)
+    row = oracle.table(tmp_path / "table.csv")[1]
+    assert row["objective_difference_mean"] == row["objective_max-min_mean"] == ""
+    assert float(row["difference_mean"]) == pytest.approx(results["wsr"][2:].mean() - results["wsr"][:2].mean())
+    assert "A cell is empty" in str(results)
+
+
+def test_scenario_keys_and_options_are_rows():
+    vary = {"radio.power_dbm": [0, 20], "level": [0.5, 1]}
+    results = torchra.compare(oracle.scenario(2), ["Ours=search", scaled_mrt], vary=vary, **QUICK)
+    assert list(results.solutions)[:3] == [
+        "Ours, radio.power_dbm=0",
+        "scaled_mrt, radio.power_dbm=0, level=0.5",
+        "scaled_mrt, radio.power_dbm=0, level=1",
+    ]
+    expected = solved(oracle.scenario(2, radio__power_dbm=20), method=scaled_mrt, options={"level": 0.5})
+    assert results["wsr"][8:10].tolist() == expected.wsr.tolist() and len(results["wsr"]) == 12
+
+
+def test_a_sweep_has_a_curve_for_each_precoder_and_resumes(tmp_path):
+    vary = {"radio.power_dbm": [20, 0], "precoder": ["zf", "mrt"]}
+    results = torchra.sweep(oracle.scenario(2), vary, out=tmp_path, **QUICK)
+    zf, mrt = (solved(oracle.scenario(2, radio__power_dbm=20), precoder=name).wsr.mean() for name in ("zf", "mrt"))
+    (axes,) = results.plot().axes
+    assert [line.get_xydata()[1].tolist() for line in axes.lines] == [[20, pytest.approx(x)] for x in (zf, mrt)]
+    assert axes.get_xlabel() == "Transmit power (dBm)"
+    assert "difference from ZF" in str(results) and f"{mrt - zf:+.2f} ±" in str(results)
+    chunks = {file: file.stat().st_mtime_ns for file in tmp_path.glob("chunks/*")}
+    torchra.sweep(oracle.scenario(2), vary, out=tmp_path, figures="pdf", **QUICK)
+    assert chunks == {file: file.stat().st_mtime_ns for file in tmp_path.glob("chunks/*")}
+    assert (tmp_path / "sweep.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--vary", "users=2,4"], "did you mean 'random.users'?"),
+        (["--vary", "precodr=zf,mrt"], "did you mean 'precoder'?"),
+        (["--vary", "method=ao,adam"], "--methods"),
+        (["--precoder", "zf,mtr"], "unknown precoder 'mtr'"),
+        (["--objective", "secret"], "did you mean 'secrecy'?"),
+        (["--precoder", "zf,zf"], "has a value twice"),
+        (["--vary", "effort=1,2", "--effort", 3], "both varied and set"),
+        (["--vary", "starts=1,2", "--option", "starts=3"], "both varied and set"),
+        (["--vary", "random.drops=1,2"], "same number of drops"),
+        (["--vary", "step_deg=0,5"], "use sweep or evaluate"),
+        (["--figures", "jpg"], "unknown figure format 'jpg'"),
+    ],
+)
+def test_bad_rows_are_refused_before_anything_is_written(cli, tmp_path, flags, cause):
+    code, _, error = cli("compare", *flags)
+    assert code == 2 and cause in error and not list(tmp_path.iterdir())
