@@ -17,6 +17,7 @@ from torchra.io.array_files import ArrayFile
 from torchra.io.figure_formats import figure_files
 from torchra.io.limits import MAX_TOTAL_BYTES
 from torchra.io.output import MARKERS, ResultFolder, read_json, write_csv, write_json
+from torchra.io.runs.matlab import check_matlab_size, write_matlab
 from torchra.io.runs.pairing import check_pair
 from torchra.io.scenarios.placeholder import MissingChannel
 from torchra.io.scenarios.resolved import SCENARIO_FILE, SCENARIO_FILES, write_scenario
@@ -46,7 +47,6 @@ _NEWER_ARRAYS = ("objective", "left_out", "feasible")
 _DERIVED = ("positions", "powers")
 _SETTINGS = ("method", "scheme", "share", "objective", "effort", "seed", "device", "dtype", "options")
 _NEWER_SETTINGS = {"precoder": "optimal", "formulation": None, "backend": "torch"}
-_MAX_MAT_BYTES = 2**31
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +83,8 @@ def save_run(
 
 
 def claim_run_folder(path: Path, scenario: Scenario, *, force: bool, mat: bool) -> ResultFolder:
-    array, subcarriers = scenario.array, scenario.band.subcarriers
-    streams = scenario.users * scenario.terminal.streams
-    # The largest variable of a drop: its beamformers, its boresights or its poses.
-    drop_bytes = max(16 * array.elements * streams * subcarriers, 24 * array.elements, 72 * array.panels)
-    if mat and len(scenario) * drop_bytes >= _MAX_MAT_BYTES:
-        raise InputError("a MATLAB variable holds under 2 GiB; solve fewer drops, or leave out --mat")
+    if mat:
+        check_matlab_size(scenario)
     return ResultFolder(path, "run", _FILES, force)
 
 
@@ -104,9 +100,7 @@ def write_run(folder: ResultFolder, scenario: Scenario, solution: Solution, *, m
     with folder.publish() as staging:
         np.savez(staging / "solution.npz", **arrays)
         if mat:
-            import scipy.io
-
-            scipy.io.savemat(staging / "solution.mat", arrays, oned_as="column")
+            write_matlab(staging / "solution.mat", arrays)
         write_scenario(staging, scenario)
         _write_tables(staging, solution)
         write_json(staging / MARKERS["run"], summary)
