@@ -17,7 +17,7 @@ from torchra.io.array_files import ArrayFile
 from torchra.io.figure_formats import figure_files
 from torchra.io.limits import MAX_TOTAL_BYTES
 from torchra.io.output import MARKERS, ResultFolder, read_json, write_csv, write_json
-from torchra.io.runs.matlab import check_matlab_size, write_matlab
+from torchra.io.runs.matlab import check_matlab_size, matlab_variables, write_matlab
 from torchra.io.runs.pairing import check_pair
 from torchra.io.scenarios.placeholder import MissingChannel
 from torchra.io.scenarios.resolved import SCENARIO_FILE, SCENARIO_FILES, write_scenario
@@ -76,7 +76,7 @@ def save_run(
         scenario: The drops that were solved.
         solution: Their solution. One of another scenario is refused.
         force: Whether to replace a finished run in the folder.
-        mat: Whether to write `solution.mat` for MATLAB too.
+        mat: Whether to write `solution.mat` for MATLAB too. It also holds the channel, the noise and the users.
     """
     check_pair(scenario, solution)
     write_run(claim_run_folder(Path(folder), scenario, force=force, mat=mat), scenario, solution, mat=mat)
@@ -100,7 +100,7 @@ def write_run(folder: ResultFolder, scenario: Scenario, solution: Solution, *, m
     with folder.publish() as staging:
         np.savez(staging / "solution.npz", **arrays)
         if mat:
-            write_matlab(staging / "solution.mat", arrays)
+            write_matlab(staging / "solution.mat", matlab_variables(solution, arrays))
         write_scenario(staging, scenario)
         _write_tables(staging, solution)
         write_json(staging / MARKERS["run"], summary)
