@@ -22,4 +22,7 @@ def test_the_options_of_every_method_are_listed(cli, monkeypatch, command):
     experiment = get_experiment.Handler(RequestContext(), backend, "", api_pb2.GetExperimentRequest()).run()
     expected = {f"options.{name}" for method in ("search", "ao", "adam") for name in OPTIONS[method].model_fields}
     assert {entry.name for entry in experiment.hparam_infos} >= {*expected, "method", "radio.power_dbm"}
-    assert experiment.metric_infos[0].name.tag == "WSR"
+    # The tab shows the first five. The last value of the curve Convergence/1 WSR is the final WSR too.
+    shown = [entry.name.tag for entry in experiment.metric_infos[:5]]
+    assert shown[0].endswith("WSR")
+    assert "WSR" in shown
