@@ -79,6 +79,7 @@ def test_a_sweep_has_a_curve_for_each_precoder_and_resumes(tmp_path):
     assert [line.get_xydata()[1].tolist() for line in axes.lines] == [[20, pytest.approx(x)] for x in (zf, mrt)]
     assert axes.get_xlabel() == "Transmit power (dBm)"
     assert "difference from ZF" in str(results) and f"{mrt - zf:+.2f} ±" in str(results)
+    assert oracle.events(tmp_path / "tensorboard/point0-search-fixed").Tags()["images"] == ["All points"]
     chunks = {file: file.stat().st_mtime_ns for file in tmp_path.glob("chunks/*")}
     torchra.sweep(oracle.scenario(2), vary, out=tmp_path, figures="pdf", **QUICK)
     assert chunks == {file: file.stat().st_mtime_ns for file in tmp_path.glob("chunks/*")}

@@ -36,8 +36,9 @@ def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell], formats: Sequen
     results = Results(cell_columns(cells), report.table(), report.plot, {}, report.title, report.notes())
     if prepared.path is not None:
         write_latex(prepared.path, results, prepared.path.name)
-        save_figure(results.plot(), prepared.path / "sweep", formats)
-        report.write_boards(prepared.path / "tensorboard")
+        figure = results.plot()
+        save_figure(figure, prepared.path / "sweep", formats)
+        report.write_boards(prepared.path / "tensorboard", figure)
     return results
 
 
@@ -112,7 +113,7 @@ class _Report:
         label = next(label for config, label in zip(configs, labels(configs), strict=True) if config is cell.config)
         return ", ".join([label, *phrases] if len(configs) > 1 or not phrases else phrases)
 
-    def write_boards(self, folder: Path) -> None:
+    def write_boards(self, folder: Path, figure: Figure) -> None:
         sweep = self._sweep
         with writing(folder):
             shutil.rmtree(folder, ignore_errors=True)
@@ -122,7 +123,11 @@ class _Report:
                 settings = {**config.settings, "method": config.method, "options": config.options, **keys}
                 means = board_results(cell.results, self._counted[cell], self._has_misses)
                 means["seconds"] = float(cell.results["seconds"])
-                Board(folder / f"point{number // len(sweep.configs)}-{config.name}").finish(settings, means)
+                board = Board(folder / f"point{number // len(sweep.configs)}-{config.name}")
+                board.finish(settings, means)
+                # It gets no run of its own, because programs take every run here for a point.
+                if number == 0:
+                    board.show_plot(figure)
 
     @styled
     def plot(self) -> Figure:
