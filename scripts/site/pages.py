@@ -8,7 +8,7 @@ from mkdocs.structure.files import File, Files, InclusionLevel
 from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parents[2]
-_LANGUAGES = {".py": "python", ".toml": "toml"}
+_LANGUAGES = {".py": "python", ".toml": "toml", ".m": "matlab"}
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -36,7 +36,7 @@ def on_page_markdown(markdown: str, page: Any, **others: Any) -> str:
     markdown = re.sub(r'(\]\(|src=")((?:\.\./)*)docs/', r"\1\2", markdown)
     markdown = re.sub(r"\]\(\.\./((?:\.\./)*(?:examples/|CONTRIBUTING))", r"](\1", markdown)
     markdown = re.sub(r"(\]\([^)]+)\.ipynb\)", r"\1.md)", markdown)
-    return re.sub(r"(\]\([^):]+\.(?:py|toml))\)", r"\1.md)", markdown)
+    return re.sub(r"(\]\([^):]+\.(?:py|toml|m))\)", r"\1.md)", markdown)
 
 
 def _read(file: Path) -> str:
