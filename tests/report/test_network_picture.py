@@ -12,7 +12,7 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 
 import torchra
 from torchra.report.board import Board
-from torchra.report.hardware_picture import site_colours
+from torchra.report.picture.layouts import site_colours
 
 SECTORS = {"position_m": [0, 0, 25], "shape": [1, 1], "pattern": "tr38901", "panels": 3, "min_panel_angle_deg": 60}
 TWO_SITES = [{"position_m": [0, 0, 25], "normal": [1, 0, 0]}, {"position_m": [100, 0, 25], "normal": [-1, 0, 0]}]

@@ -15,7 +15,7 @@ from torchra.io.scenarios.resolved import describe
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Progress, Solution
 from torchra.report.board import Board
-from torchra.report.picture import draw_run
+from torchra.report.picture.figure import draw_run
 from torchra.report.plots import save_figure
 from torchra.report.results import board_results, drop_results
 

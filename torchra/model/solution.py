@@ -122,7 +122,7 @@ class Solution:
 
     def plot(self, drop: int = 0) -> "Figure":
         """A matplotlib figure of one drop's design and rates, and of the objective over all drops."""
-        from torchra.report.picture import draw_run
+        from torchra.report.picture.figure import draw_run
 
         return draw_run(self, drop=drop)
 

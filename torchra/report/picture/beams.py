@@ -14,7 +14,7 @@ from torchra.model.beamforming.downlink import squared_magnitude
 from torchra.model.channels.ray_channel import line_of_sight, own_channel_name
 from torchra.model.roles import has_role
 from torchra.model.solution import SERVED_RATE, Solution
-from torchra.report.hardware_picture import bearing_and_downtilt
+from torchra.report.picture.layouts import bearing_and_downtilt
 from torchra.report.plots import COLOURS, annotate, tidy
 
 _STYLES = {"eavesdropper": ("v", "black"), "target": ("*", COLOURS[2]), "protected": ("P", COLOURS[3])}

@@ -21,7 +21,8 @@ from torchra.model.channels.ray_channel import RayChannel
 from torchra.model.scenario import Scenario
 from torchra.model.solution import SERVED_RATE, Solution
 from torchra.report.curves import Curves
-from torchra.report.hardware_picture import (
+from torchra.report.picture.beams import draw_beam_patterns, draw_listeners, has_beam_pattern, role_keys
+from torchra.report.picture.layouts import (
     bearing_and_downtilt,
     draw_layout,
     draw_panel_directions,
@@ -31,10 +32,9 @@ from torchra.report.hardware_picture import (
     panel_colour,
     user_colours,
 )
-from torchra.report.network_picture import angle_names, draw_network_map, draw_panel_angles, network_keys
+from torchra.report.picture.network_map import angle_names, draw_network_map, draw_panel_angles, network_keys
+from torchra.report.picture.rates import draw_all_drops, draw_rate_distribution, draw_rates
 from torchra.report.plots import COLOURS, annotate, tidy
-from torchra.report.rates_picture import draw_all_drops, draw_rate_distribution, draw_rates
-from torchra.report.roles_picture import draw_beam_patterns, draw_listeners, has_beam_pattern, role_keys
 from torchra.report.style import column_figure, literal, styled
 
 _ARRAY, _USER, _SCATTER = COLOURS[0], COLOURS[1], "#999999"

@@ -15,9 +15,9 @@ from torchra.model.beamforming.downlink import squared_magnitude
 from torchra.model.channels.propagation import SAME_PLACE_M, PointSources
 from torchra.model.geometry.angles import pose_to_angles
 from torchra.model.solution import SERVED_RATE, Solution
-from torchra.report.hardware_picture import has_boresights, site_colours, user_colours
+from torchra.report.picture.beams import draw_listeners, role_keys
+from torchra.report.picture.layouts import has_boresights, site_colours, user_colours
 from torchra.report.plots import COLOURS, annotate, tidy
-from torchra.report.roles_picture import draw_listeners, role_keys
 
 _NEUTRAL, _FAINT = COLOURS[4], "#999999"
 _MOST_LABELS, _MOST_LINES, _MOST_TICKS, _MOST_DROPS = 24, 256, 32, 50
