@@ -15,14 +15,19 @@ from matplotlib.textpath import text_to_path
 
 COLUMN_WIDTH, COLUMN_HEIGHT = 3.5, 9.0
 """In inches. The height leaves room for a caption."""
+FIGURE_WIDTHS = {1: COLUMN_WIDTH, 2: 7.16}
+"""In inches, by the number of columns."""
 FONT_SIZE, SMALL_FONT_SIZE = 8, 7
 """In points."""
 POINTS_PER_INCH = 72
 # STIX looks like Times and comes with matplotlib. DejaVu has some letters that it lacks.
 _FONTS = ["STIXGeneral", "DejaVu Sans"]
-_TEXT_WIDTH = (COLUMN_WIDTH - 0.15) * POINTS_PER_INCH
+# In inches, for both sides together.
+_TEXT_MARGIN = 0.15
+_TEXT_WIDTH = (COLUMN_WIDTH - _TEXT_MARGIN) * POINTS_PER_INCH
 # In units of the font size.
 _KEY_LENGTH, _KEY_PAD, _KEY_GAP = 2.8, 0.5, 1.0
+# In each column of the page.
 _MOST_LEGEND_COLUMNS = 4
 _STYLE: dict[Any, Any] = {
     "font.family": _FONTS,
@@ -83,23 +88,29 @@ class _ColumnFigure(Figure):
         return image.getvalue()
 
 
-def column_figure(height: float, title: str = "") -> Figure:
+def column_figure(height: float, title: str = "", columns: int = 1) -> Figure:
     """A figure with `height` inches for its plots. The `title` adds its own height."""
-    lines = wrapped(title, size=FONT_SIZE + 1)
-    title_height = _text_height(lines, FONT_SIZE + 1) if title else 0
-    figure = _ColumnFigure(figsize=(COLUMN_WIDTH, height + title_height), layout="constrained")
+    width = FIGURE_WIDTHS[columns]
+    lines = wrapped(title, (width - _TEXT_MARGIN) * POINTS_PER_INCH, FONT_SIZE + 1)
+    title_height = text_height(lines, FONT_SIZE + 1) if title else 0
+    figure = _ColumnFigure(figsize=(width, height + title_height), layout="constrained")
     if title:
         figure.suptitle(literal(lines))
     return figure
 
 
-def add_legend(figure: Figure, keys: Sequence[Artist], labels: Sequence[str]) -> None:
-    """Puts it below the plots, where it can hide nothing. The figure grows by its height."""
-    key_width = (_KEY_LENGTH + _KEY_PAD) * FONT_SIZE
-    labels = [wrapped(label, _TEXT_WIDTH - key_width) for label in labels]
+def add_legend(figure: Figure, keys: Sequence[Artist], labels: Sequence[str], key_length: float = _KEY_LENGTH) -> None:
+    """Puts it below the plots, where it can hide nothing. The figure grows by its height.
+
+    The `key_length` is in units of the font size. The default is long enough to tell dashes apart.
+    """
+    line_width = (figure.get_figwidth() - _TEXT_MARGIN) * POINTS_PER_INCH
+    key_width = (key_length + _KEY_PAD) * FONT_SIZE
+    labels = [wrapped(label, line_width - key_width) for label in labels]
     widest = key_width + max(map(text_width, labels))
     gap = _KEY_GAP * FONT_SIZE
-    most_columns = int(min(max((_TEXT_WIDTH + gap) // (widest + gap), 1), _MOST_LEGEND_COLUMNS))
+    fitting_columns = max(int((line_width + gap) // (widest + gap)), 1)
+    most_columns = min(fitting_columns, _MOST_LEGEND_COLUMNS * round(figure.get_figwidth() / COLUMN_WIDTH))
     rows = -(-len(labels) // most_columns)
     legend = figure.legend(
         keys,
@@ -109,7 +120,7 @@ def add_legend(figure: Figure, keys: Sequence[Artist], labels: Sequence[str]) ->
         frameon=False,
         borderpad=0,
         labelspacing=0.25,
-        handlelength=_KEY_LENGTH,
+        handlelength=key_length,
         handletextpad=_KEY_PAD,
         columnspacing=_KEY_GAP,
     )
@@ -136,7 +147,7 @@ def _letter_width(letter: str) -> float:
     return (around - bars) / 100
 
 
-def _text_height(text: str, size: float) -> float:
+def text_height(text: str, size: float) -> float:
     """In inches."""
     return 1.25 * size * (text.count("\n") + 1) / POINTS_PER_INCH
 
