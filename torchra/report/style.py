@@ -158,9 +158,17 @@ def wrapped(text: str, width: float = _TEXT_WIDTH, size: float = FONT_SIZE) -> s
     for rest in text.split("\n"):
         while text_width(rest, size) > width and len(rest) > 1:
             too_long = next(end for end in range(2, len(rest) + 1) if text_width(rest[:end], size) > width)
-            space = rest.rfind(" ", 0, too_long)
-            end = space if space > 0 else too_long - 1
+            end = _line_end(rest[:too_long])
             lines.append(rest[:end])
             rest = rest[end:].lstrip(" ")
         lines.append(rest)
     return "\n".join(lines)
+
+
+def _line_end(line: str) -> int:
+    """Where to break a `line` that is one letter too long. A phrase such as "6 users" stays whole if it can."""
+    after_phrase = max(line.rfind(", "), line.rfind("; ")) + 1
+    if after_phrase > len(line) / 2:
+        return after_phrase
+    space = line.rfind(" ")
+    return space if space > 0 else len(line) - 1
