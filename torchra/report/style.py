@@ -2,12 +2,14 @@
 
 import functools
 import io
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -20,6 +22,8 @@ FIGURE_WIDTHS = {1: COLUMN_WIDTH, 2: 7.16}
 FONT_SIZE, SMALL_FONT_SIZE = 8, 7
 """In points."""
 POINTS_PER_INCH = 72
+LINE_SPACING = 1.15
+"""In units of the font size. STIX's own is wide, to leave room for formulas."""
 # STIX looks like Times and comes with matplotlib. DejaVu has some letters that it lacks.
 _FONTS = ["STIXGeneral", "DejaVu Sans"]
 # In inches, for both sides together.
@@ -95,7 +99,7 @@ def column_figure(height: float, title: str = "", columns: int = 1) -> Figure:
     title_height = text_height(lines, FONT_SIZE + 1) if title else 0
     figure = _ColumnFigure(figsize=(width, height + title_height), layout="constrained")
     if title:
-        figure.suptitle(literal(lines))
+        figure.suptitle(literal(lines), linespacing=LINE_SPACING)
     return figure
 
 
@@ -107,16 +111,13 @@ def add_legend(figure: Figure, keys: Sequence[Artist], labels: Sequence[str], ke
     line_width = (figure.get_figwidth() - _TEXT_MARGIN) * POINTS_PER_INCH
     key_width = (key_length + _KEY_PAD) * FONT_SIZE
     labels = [wrapped(label, line_width - key_width) for label in labels]
-    widest = key_width + max(map(text_width, labels))
-    gap = _KEY_GAP * FONT_SIZE
-    fitting_columns = max(int((line_width + gap) // (widest + gap)), 1)
-    most_columns = min(fitting_columns, _MOST_LEGEND_COLUMNS * round(figure.get_figwidth() / COLUMN_WIDTH))
-    rows = -(-len(labels) // most_columns)
+    widths = [key_width + text_width(label) for label in labels]
+    most_columns = _MOST_LEGEND_COLUMNS * round(figure.get_figwidth() / COLUMN_WIDTH)
     legend = figure.legend(
         keys,
         [literal(label) for label in labels],
         loc="outside lower center",
-        ncols=-(-len(labels) // rows),
+        ncols=_legend_columns(widths, line_width, most_columns),
         frameon=False,
         borderpad=0,
         labelspacing=0.25,
@@ -125,6 +126,16 @@ def add_legend(figure: Figure, keys: Sequence[Artist], labels: Sequence[str], ke
         columnspacing=_KEY_GAP,
     )
     figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi + 0.1)
+
+
+def _legend_columns(widths: list[float], line_width: float, most_columns: int) -> int:
+    """The number that gives the fewest rows. The `widths` of the entries and of the line are in points."""
+    for rows in range(math.ceil(len(widths) / most_columns), len(widths)):
+        columns = np.array_split(widths, math.ceil(len(widths) / rows))
+        gaps = (len(columns) - 1) * _KEY_GAP * FONT_SIZE
+        if sum(column.max() for column in columns) + gaps <= line_width:
+            return len(columns)
+    return 1
 
 
 def literal(text: object) -> str:
@@ -168,7 +179,7 @@ def wrapped(text: str, width: float = _TEXT_WIDTH, size: float = FONT_SIZE) -> s
 def _line_end(line: str) -> int:
     """Where to break a `line` that is one letter too long. A phrase such as "6 users" stays whole if it can."""
     after_phrase = max(line.rfind(", "), line.rfind("; ")) + 1
-    if after_phrase > len(line) / 2:
+    if after_phrase > 0.4 * len(line):
         return after_phrase
     space = line.rfind(" ")
     return space if space > 0 else len(line) - 1
