@@ -1,6 +1,6 @@
 """The name of a problem in the field's words, for the titles of figures and tables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from torchra.model.channels.propagation import PlaneWaves
@@ -18,12 +18,31 @@ _OBJECTIVES = {
     "secrecy": "secrecy rate",
     "least-power": "least power",
 }
+_METHODS = {"ao": "alternating optimization", "adam": "Adam", "pso": "particle swarm"}
+_VARIABLES = {"positions": "element positions", "terminal_positions": "users' antennas"}
 _RECEIVERS = {"user": "user", "eavesdropper": "eavesdropper", "target": "target", "protected": "protected receiver"}
 
 
 def counted(number: int, noun: str) -> str:
     """Such as "1 drop" and "1,000 drops"."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def with_value(label: str, value: float) -> str:
+    """Such as "Sum capacity 35.01 bit/s/Hz", from the `label` "Sum capacity (bit/s/Hz)"."""
+    number = f"{value:.4g}".replace("-", "\N{MINUS SIGN}")
+    name, bracket, unit = label.rpartition(" (")
+    return f"{name} {number} {unit[:-1]}" if bracket and unit.endswith(")") else f"{label} {number}"
+
+
+def method_and_variables(settings: Mapping[str, Any], moving: Sequence[str]) -> str:
+    """Such as "Method: search; moving: pose, boresights", from the names of the `moving` variables."""
+    method = settings["method"].rpartition(":")[2]
+    variables = ", ".join(_VARIABLES.get(name, name) for name in moving)
+    geometry = f"moving: {variables}" if moving else "fixed geometry"
+    if settings["scheme"] == "isotropic":
+        geometry = "fixed isotropic elements"
+    return f"Method: {_METHODS.get(method, method)}; {geometry}"
 
 
 def problem_title(problems: Iterable[list[str]]) -> str:
