@@ -7,44 +7,18 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.colors import to_hex
+from support.figures import assert_publishable
+from support.pictures import drawn, legend, solved, titled
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
 
 import torchra
 from torchra.report.board import Board
-from torchra.report.picture.layouts import site_colours
+from torchra.report.picture.network_map import site_colours
 
 SECTORS = {"position_m": [0, 0, 25], "shape": [1, 1], "pattern": "tr38901", "panels": 3, "min_panel_angle_deg": 60}
 TWO_SITES = [{"position_m": [0, 0, 25], "normal": [1, 0, 0]}, {"position_m": [100, 0, 25], "normal": [-1, 0, 0]}]
 POINTS = [[20, 10, 1.5], [80, -10, 1.5], [40, 30, 1.5]]
-
-
-def solved(**content):
-    """The unmoved design. It sends nothing, since the tests set what they need of the beamformers and the rates."""
-    scenario = torchra.load_scenario(content)
-    shape = (
-        len(scenario),
-        scenario.band.subcarriers,
-        scenario.array.elements,
-        scenario.users * scenario.terminal.streams,
-    )
-    beamformers = torch.zeros(shape, dtype=torch.complex128).squeeze(1)
-    design = {"beamformers": beamformers, "powers": beamformers.real.sum(-2)}
-    return torchra.solve(scenario, lambda problem: design, scheme="fixed")
-
-
-def titled(figure, words):
-    (axes,) = (axes for axes in figure.axes if words in axes.get_title(loc="left"))
-    return axes
-
-
-def drawn(axes, label):
-    (collection,) = (collection for collection in axes.collections if collection.get_label() == label)
-    return collection
-
-
-def legend(figure):
-    return [text.get_text() for text in figure.legends[0].texts]
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +54,7 @@ def test_the_distribution_counts_each_user_of_the_feasible_drops_once(cells):
 
 
 def test_there_is_no_distribution_without_a_feasible_drop(cells):
-    figure = replace(cells, feasible=torch.zeros(3, dtype=torch.bool)).plot()
+    figure = replace(cells, feasible=torch.zeros(3, dtype=torch.bool)).plot(parts="distribution")
     assert not titled(figure, "No drop meets the requirements").lines
 
 
@@ -104,9 +78,9 @@ def test_every_panel_has_its_arrow_and_its_angles():
     arrows = drawn(titled(figure, "2 sites"), "bearings")
     assert np.degrees(np.arctan2(arrows.V, arrows.U)).round().tolist() == [0, 120, -120] * 2
     written = {axes.get_ylabel(): [text.get_text() for text in axes.texts] for axes in figure.axes}
-    assert written["Bearing"] == ["0", "120", "-120"] * 2
-    assert written["Downtilt"] == ["45"] * 6
-    assert "Roll" not in written
+    assert written["Bearing (degrees)"] == ["0", "120", "\N{MINUS SIGN}120"] * 2
+    assert written["Downtilt (degrees)"] == ["45"] * 6
+    assert "Roll (degrees)" not in written
 
 
 def test_neighbours_differ_in_colour():
@@ -120,10 +94,11 @@ def test_the_numbers_of_one_mast_stand_apart_and_the_uplink_shares_no_power():
     sites = [{"position_m": [0, 0, 25], "normal": normal} for normal in ([1, 0, 0], [1, 0.1, 0], [-1, 0, 0])]
     radio = {"cooperation": "joint", "link": "uplink"}
     solution = solved(sites=sites, array={"shape": [1, 1]}, radio=radio, drops=[{"users_m": POINTS}])
-    above = titled(solution.plot(), "share of the user's combining weights")
-    offsets = torch.tensor([text.xyann for text in above.texts if text.get_bbox_patch()], dtype=torch.float64)
-    assert len(offsets) == 3
-    assert torch.pdist(offsets).min() > 15
+    figure = solution.plot(parts="map")
+    assert_publishable(figure)
+    above = titled(figure, "share of the user's combining weights")
+    numbers = [text for text in above.texts if text.get_bbox_patch() and text.get_visible()]
+    assert [text.xy[0] > 0 for text in numbers] == [True, True, False]
 
 
 def test_movable_terminals_are_shown_and_isotropic_elements_are_not():
@@ -132,10 +107,10 @@ def test_movable_terminals_are_shown_and_isotropic_elements_are_not():
     solution = solved(random={"drops": 1, "users": 1, "paths": 3}, array=array, terminal=terminal)
     moved = torch.tensor([[[[1.0, -1, 0], [0, 1.5, 0]]]], dtype=torch.float64)
     figure = replace(solution, variables={"terminal_positions": moved * solution.array.wavelength}).plot()
-    assert np.allclose(titled(figure, "antennas of user 0").collections[0].get_offsets(), moved[0, 0, :, :2])
-    assert legend(figure) == ["served user", "user not served", "normal", "path"]
+    assert np.allclose(drawn(titled(figure, "users' antennas"), "user's antenna").get_offsets(), moved[0, 0, :, :2])
+    assert "path" in legend(figure)
+    assert not any("boresight" in key or "steering" in key for key in legend(figure))
     assert len(figure.axes) == 5
-    assert "steering" not in titled(figure, "as the array sees it").get_title(loc="left")
 
 
 def test_the_beam_patterns_take_all_streams_of_a_receiver():

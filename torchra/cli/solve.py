@@ -67,9 +67,7 @@ def solve(
     plan = make_plan(scenario, method, moved, chunk_drops=chunk_drops, options=constants, **arguments)
     out = out or flags.new_folder(name, method, plan.settings["scheme"])
     with interrupts.gentle_interrupt() as stop, terminal.watching(stop) as watch:
-        solution = solve_into_folder(
-            scenario, plan, out, name, force=force, mat=mat, formats=formats, observer=watch(method)
-        )
+        solution = solve_into_folder(scenario, plan, out, force=force, mat=mat, formats=formats, observer=watch(method))
     if solution.interrupted:
         terminal.say(f"Interrupted: saved the best designs so far for {len(solution):,} of {len(scenario):,} drops.")
     for line in f"{name}: {solution}".split("\n"):

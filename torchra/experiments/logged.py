@@ -1,22 +1,18 @@
 """One solve with its TensorBoard log, run folder and picture."""
 
-import io
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.image import imread
 
 from torchra.engine.execute import execute
 from torchra.engine.plan import Plan
-from torchra.io.runs.run import PICTURE, claim_run_folder, write_run
+from torchra.io.runs.run import claim_run_folder, write_run
 from torchra.io.scenarios.resolved import describe
 from torchra.model.scenario import Scenario
 from torchra.model.solution import Observer, Progress, Solution
 from torchra.report.board import Board
-from torchra.report.picture.figure import draw_run
-from torchra.report.plots import save_figure
+from torchra.report.picture.files import write_pictures
 from torchra.report.results import board_results, drop_results
 
 
@@ -38,7 +34,6 @@ def solve_into_folder(
     scenario: Scenario,
     plan: Plan,
     path: Path,
-    name: str,
     *,
     force: bool,
     mat: bool,
@@ -50,13 +45,6 @@ def solve_into_folder(
     board = Board(path)
     solution = solve_on_board(scenario, plan, board, observer)
     write_run(folder, scenario, solution, mat=mat)
-    figure = draw_run(solution, board.curves, name)
-    save_figure(figure, path / PICTURE, formats)
-    finish_board(board, scenario, solution, _pixels(figure))
+    pixels = write_pictures(solution, board.curves, path, formats)
+    finish_board(board, scenario, solution, pixels)
     return solution
-
-
-def _pixels(figure: Figure) -> np.ndarray:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=110)
-    image.seek(0)
-    return imread(image)[..., :3]

@@ -96,7 +96,4 @@ def solve(
     # A solve that writes nothing need not wait for matplotlib and TensorBoard.
     from torchra.experiments.logged import solve_into_folder
 
-    path = Path(out)
-    return solve_into_folder(
-        scenario, plan, path, path.name, force=force, mat=False, formats=formats, observer=observer
-    )
+    return solve_into_folder(scenario, plan, Path(out), force=force, mat=False, formats=formats, observer=observer)

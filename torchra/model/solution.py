@@ -1,6 +1,6 @@
 """What a method returns, and what it reports on the way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
@@ -120,11 +120,19 @@ class Solution:
         headline = f"{', '.join(words)}; {len(self):,} {drops} in {self.seconds:.2f} s on {settings['device']}"
         return f"{headline}, interrupted" if self.interrupted else headline
 
-    def plot(self, drop: int = 0) -> "Figure":
-        """A matplotlib figure of one drop's design and rates, and of the objective over all drops."""
+    def plot(self, drop: int = 0, *, parts: str | Sequence[str] | None = None, columns: int = 1) -> "Figure":
+        """A matplotlib figure of one drop's design and rates, and of the objective over all drops.
+
+        Args:
+            drop: The drop whose design is shown.
+            parts: One name or a list; by default all that this run has. Every run has "map", "rates" and "objective".
+                One site has "directions", and several have "distribution" and "angles". Where they apply, there are
+                also "layout", "terminals", "pattern" and "beams".
+            columns: 1 for the width of one IEEE column, which is 3.5 in, or 2 for both, which are 7.16 in.
+        """
         from torchra.report.picture.figure import draw_run
 
-        return draw_run(self, drop=drop)
+        return draw_run(self, drop, parts, columns)
 
     @property
     def array(self) -> PlanarArray:

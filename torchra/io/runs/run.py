@@ -39,8 +39,11 @@ from torchra.version import VERSION
 
 FORMAT = 3
 PICTURE = "picture"
+PICTURE_PARTS = {part: f"{PICTURE}-{part}" for part in ("angles", "layout", "terminals", "pattern", "beams")}
+"""The parts of the picture that have a file of their own, with its stem."""
+_PICTURE_FILES = figure_files(PICTURE, *PICTURE_PARTS.values())
 _TABLE_FILES = ("pose.csv", "boresights.csv", "positions.csv")
-_FILES = (*SCENARIO_FILES, *figure_files(PICTURE), "solution.npz", "solution.mat", *_TABLE_FILES)
+_FILES = (*SCENARIO_FILES, *_PICTURE_FILES, "solution.npz", "solution.mat", *_TABLE_FILES)
 _ARRAYS = ("pose", "boresights", "beamformers", "rates", "wsr", "log_rate_sum", "stop_reasons")
 _NEWER_ARRAYS = ("objective", "left_out", "feasible")
 # For other programs. A solution computes them from its beamformers and its array.

@@ -1,88 +1,69 @@
-"""The parts of a run's picture that show eavesdroppers, targets and protected receivers."""
+"""What one site radiates towards users, eavesdroppers and targets."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
+from matplotlib.colors import ListedColormap
 from torch import Tensor
 
 from torchra.model.batch import Batch
 from torchra.model.beamforming.downlink import squared_magnitude
 from torchra.model.channels.ray_channel import line_of_sight, own_channel_name
 from torchra.model.roles import has_role
-from torchra.model.solution import SERVED_RATE, Solution
-from torchra.report.picture.layouts import bearing_and_downtilt
-from torchra.report.plots import COLOURS, annotate, tidy
+from torchra.model.solution import Solution
+from torchra.report.picture.directions import bearing_and_downtilt
+from torchra.report.picture.marks import Keys, draw_receivers, number_receivers
+from torchra.report.picture.pattern import add_colour_bar
+from torchra.report.picture.view import RunView
 
-_STYLES = {"eavesdropper": ("v", "black"), "target": ("*", COLOURS[2]), "protected": ("P", COLOURS[3])}
-_SIZES = {"eavesdropper": 70, "target": 170, "protected": 80}
-_MOST_LABELS = 24
 _STEP_DEG, _RANGE_DB = 1.5, 40
+# It darkens steadily, but stays light enough for the markers and their numbers.
+_COLOUR_MAP = ListedColormap(colormaps["Oranges"](np.linspace(0, 0.62, 128)))
 # The pattern is taken this far away, where it no longer depends on the distance.
 _FAR_M = 1e5
 _TERMS_AT_ONCE = 1 << 20
 
 
-def role_keys(solution: Solution) -> dict[str, Line2D]:
-    """The legend's entries for the roles in a solution of one drop."""
-    return {
-        role: Line2D([], [], marker=marker, linestyle="", color=colour, markersize=math.sqrt(_SIZES[role]))
-        for role, (marker, colour) in _STYLES.items()
-        if has_role(solution.scenario.drops.roles, role).any()
-    }
+def has_beam_pattern(view: RunView) -> bool:
+    """A beam pattern is about one centre. A user's channel may change it in ways that the picture cannot know."""
+    roles = view.scenario.drops.roles
+    is_wanted = bool((has_role(roles, "target") | has_role(roles, "eavesdropper")).any())
+    return is_wanted and view.array.site_count == 1 and own_channel_name(view.scenario.channel) is None
 
 
-def draw_listeners(axes: Axes, points: np.ndarray, solution: Solution) -> None:
-    """The receivers that are not users, at their `points` (K, 2 or 3)."""
-    drops = solution.scenario.drops
-    for role, (marker, colour) in _STYLES.items():
-        rows = has_role(drops.roles[0], role).nonzero()[:, 0].numpy()
-        axes.scatter(
-            points[rows, 0], points[rows, 1], _SIZES[role], colour, marker=marker, edgecolors="white", zorder=5
-        )
-        for row in rows if drops.present.sum() <= _MOST_LABELS else []:
-            annotate(axes, str(row), points[row], (6, 5), color=colour, zorder=6)
-
-
-def has_beam_pattern(solution: Solution) -> bool:
-    """A user's channel may change the beams in ways that the picture cannot know."""
-    roles = solution.scenario.drops.roles
-    is_wanted = (has_role(roles, "target") | has_role(roles, "eavesdropper")).any()
-    return bool(is_wanted) and own_channel_name(solution.scenario.channel) is None
-
-
-def draw_beam_patterns(above: Axes, below: Axes, solution: Solution, number: int) -> None:
-    """What the array radiates for the users, and what it radiates in the other streams."""
-    batch = solution.scenario.batch()
-    is_user = batch.has_role("user")[0]
-    points = bearing_and_downtilt(batch.user_directions[0].numpy())
+def draw_beams(plots: Sequence[Axes], view: RunView) -> Keys:
+    """Two plots: what the array radiates for the users, and what it radiates in the other streams."""
+    batch = view.batch
+    directions = batch.user_directions[0].numpy()
+    points = bearing_and_downtilt(directions)
     # The bearings are centred on the receivers, so that the edge of the plot cuts through none of the main beams.
-    centre = 90 * round(float(bearing_and_downtilt(batch.user_directions[0].sum(0, keepdim=True).numpy())[0, 0]) / 90)
+    centre = 90 * round(bearing_and_downtilt(directions.sum(0, keepdims=True))[0, 0] / 90)
     points[:, 0] = (points[:, 0] - centre + 180) % 360 - 180 + centre
-    top = min(0, 15 * math.floor(points[:, 1].min() / 15 - 0.5))
+    top = int(np.clip(15 * math.floor(points[:, 1].min() / 15 - 0.5), -90, 0))
     bearings = np.arange(centre - 180, centre + 180, _STEP_DEG) + _STEP_DEG / 2
-    downtilts = np.arange(max(top, -90), 90, _STEP_DEG) + _STEP_DEG / 2
-    radiated = _radiated_powers(batch, solution, bearings, downtilts)
-    is_user_stream = batch.terminal.per_stream(is_user)
-    groups = (is_user_stream, ~is_user_stream)
-    levels = [10 * np.log10(radiated[..., streams].sum(-1).numpy() + 1e-30) + 30 for streams in groups]
-    shares = [float(solution.powers[..., streams].sum() / solution.powers.sum()) for streams in groups]
-    peak = max(level.max() for level in levels)
-    style: dict[str, Any] = {"vmin": peak - _RANGE_DB, "vmax": peak, "cmap": "YlOrBr", "rasterized": True}
-    users = points[is_user.numpy()]
-    faces = [COLOURS[1] if rate >= SERVED_RATE else "white" for rate in solution.rates[0, is_user]]
-    names = ("the users' streams", "noise and probing streams")
-    for axes, level, name, share in zip((above, below), levels, names, shares, strict=True):
-        image = axes.pcolormesh(bearings, downtilts, level, **style)
-        axes.scatter(users[:, 0], users[:, 1], s=45, facecolors=faces, edgecolors=COLOURS[1], zorder=4)
-        draw_listeners(axes, points, solution)
-        axes.set(xlim=(centre + 180, centre - 180), ylim=(90, max(top, -90)))
-        axes.set_xticks(range(centre - 180, centre + 181, 90))
-        tidy(axes, "Bearing (degrees)", "Downtilt (degrees)", f"Drop {number}: {name}, {share:.0%} of the power")
-    below.figure.colorbar(image, ax=below, label="Radiated power, EIRP (dBm)", location="bottom", aspect=30)
+    downtilts = np.arange(top, 90, _STEP_DEG) + _STEP_DEG / 2
+    radiated = _radiated_powers(batch, view.shown, bearings, downtilts)
+    is_user_stream = batch.terminal.per_stream(batch.has_role("user")[0])
+    groups = {"the users' streams": is_user_stream, "noise and probing streams": ~is_user_stream}
+    levels_dbm = [10 * np.log10(radiated[..., streams].sum(-1).numpy() + 1e-30) + 30 for streams in groups.values()]
+    peak = max(level.max() for level in levels_dbm)
+    powers = view.shown.powers
+    for axes, level, (name, streams) in zip(plots, levels_dbm, groups.items(), strict=True):
+        image = axes.imshow(level, _COLOUR_MAP, extent=(centre - 180, centre + 180, 90, top), aspect="auto")
+        image.set_clim(peak - _RANGE_DB, peak)
+        keys = draw_receivers(axes, view, points)
+        number_receivers(axes, view, points)
+        axes.set(xlim=(centre + 180, centre - 180), ylim=(90, top), xticks=range(centre - 180, centre + 181, 90))
+        share = float((powers[..., streams].sum() / powers.sum()).nan_to_num(0.0))
+        title = f"Drop {view.drop}: {name}, {share:.0%} of the power"
+        axes.set(xlabel="Bearing (degrees)", ylabel="Downtilt (degrees)", title=title)
+        axes.tick_params(grid_alpha=0)
+    add_colour_bar(plots[-1], image, "Radiated power, EIRP (dBm)")
+    return keys
 
 
 @torch.no_grad()

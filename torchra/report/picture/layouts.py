@@ -1,145 +1,220 @@
-"""The parts of a run's picture that show an array other than the paper's."""
+"""Where the antennas are: those of each panel, or of each user, side by side in one plot."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
+from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from torchra.model.antennas.array import PlanarArray
-from torchra.model.antennas.patterns import isotropic
-from torchra.model.antennas.tabulated import grid_directions, nearest_to_boresight
-from torchra.model.antennas.terminal import TERMINAL_POSITIONS, Terminal
+from torchra.model.antennas.terminal import TERMINAL_POSITIONS
 from torchra.model.geometry.positions import Region, movable_regions
-from torchra.model.solution import Solution
-from torchra.report.plots import COLOURS, annotate, tidy
+from torchra.report.picture.labels import add_label
+from torchra.report.picture.marks import ARRAY_COLOUR, NEUTRAL, USER_COLOUR, Keys, Mark
+from torchra.report.picture.view import RunView
+from torchra.report.style import FONT_SIZE, POINTS_PER_INCH, SMALL_FONT_SIZE, text_width
 
-# The users' colour is left out.
-_PANEL_COLOURS = (COLOURS[0], *COLOURS[2:])
-# Grey is left out: it is for users that all sites serve.
-_SITE_COLOURS = (*COLOURS[:4], *COLOURS[5:])
-_MOST_LABELS = 36
-_TIE_DB = 0.005
-_PATTERN_RANGE_DB = 45
-
-
-def panel_colour(panel: int) -> str:
-    return _PANEL_COLOURS[panel % len(_PANEL_COLOURS)]
-
-
-def site_colours(array: PlanarArray) -> np.ndarray:
-    """(sites,). There are few colours, so each site takes the one whose nearest use is farthest from it."""
-    centres = array.site_centres.numpy()
-    nearest_use = np.full((len(_SITE_COLOURS), len(centres)), np.inf)
-    colours = []
-    for site, centre in enumerate(centres):
-        choice = nearest_use[:, site].argmax()
-        nearest_use[choice] = np.minimum(nearest_use[choice], np.linalg.norm(centres - centre, axis=-1))
-        colours.append(_SITE_COLOURS[choice])
-    return np.array(colours)
+_ELEMENT = Mark("s", 4.2, ARRAY_COLOUR, "none")
+_ANTENNA = Mark("p", 4.6, USER_COLOUR, "none")
+_PORT = Mark("o", 0.6, NEUTRAL, layer=1.5)
+_REGION_COLOUR = "#e8e8e8"
+# In points: the plot's width, the most height of one frame, and the room for a name above a frame.
+_PLOT_WIDTH, _MOST_FRAME_HEIGHT, _NAME_HEIGHT = 205, 140, 13
+# As shares of a frame: the margin around the antennas, and the gap to the next frame.
+_MARGIN, _GAP = 0.18, 0.06
+# A frame that is much flatter than this has no room for labels.
+_LEAST_ASPECT = 0.4
+_MOST_FRAMES, _MOST_LARGE_FRAMES = 60, 21
+# In square points, for each antenna of a frame.
+_ROOM_FOR_LABEL = 300
+# In wavelengths.
+_TICK_STEPS = [factor * 10.0**power for power in range(-1, 9) for factor in (1, 2, 5)]
+_MOST_TICKS_ON_SIDE = 3
 
 
-def user_colours(solution: Solution) -> np.ndarray:
-    """(K,) for the first drop of a network: the serving site's colour, or grey where all sites serve."""
-    serving = solution.serving[0].numpy()
-    return site_colours(solution.array)[serving] if solution.scenario.has_cells else np.full(len(serving), COLOURS[4])
+class Layouts(NamedTuple):
+    """Groups of antennas at the `points` (groups, antennas, 2) in wavelengths. Each gets a frame with its name."""
+
+    points: np.ndarray
+    names: list[str]
+    region: Region | None
+
+    @property
+    def columns(self) -> int:
+        count = len(self.points)
+        if count > _MOST_LARGE_FRAMES:
+            return 6
+        return 2 if count == 4 else min(count, 3)
+
+    @property
+    def rows(self) -> int:
+        return math.ceil(len(self.points) / self.columns)
+
+    @property
+    def extent(self) -> np.ndarray:
+        """How far (2,) the antennas may be from a frame's centre, in wavelengths."""
+        return np.abs(self.points).max((0, 1)) if self.region is None else np.array(self.region.sides) / 2
+
+    @property
+    def least_frame(self) -> np.ndarray:
+        """The width and the height in wavelengths that hold the antennas and their labels."""
+        longest = max(2 * self.extent.max(), 0.5)
+        return np.maximum(2 * self.extent, _LEAST_ASPECT * longest) + 2 * _MARGIN * longest
+
+    @property
+    def scale(self) -> float:
+        """Points for each wavelength."""
+        width, height = self.least_frame
+        most_height = min(_MOST_FRAME_HEIGHT, 3 * _MOST_FRAME_HEIGHT / self.rows)
+        return min(_PLOT_WIDTH / (self.columns * (1 + _GAP) - _GAP) / width, most_height / height)
+
+    @property
+    def frame(self) -> np.ndarray:
+        """The width and the height in wavelengths, with which the frames fill the plot."""
+        return np.array([_PLOT_WIDTH / (self.columns * (1 + _GAP) - _GAP) / self.scale, self.least_frame[1]])
+
+    @property
+    def pitch(self) -> np.ndarray:
+        """From one frame to the next (2,), in wavelengths."""
+        width, height = self.frame
+        return np.array([width * (1 + _GAP), height + (_NAME_HEIGHT if any(self.names) else 0) / self.scale])
+
+    @property
+    def height(self) -> float:
+        """Of the plot, in inches."""
+        return self.rows * self.pitch[1] * self.scale / POINTS_PER_INCH
 
 
-def has_boresights(array: PlanarArray) -> bool:
-    """Whether it matters where an element points. Turning an isotropic one changes only its polarization."""
-    return array.pattern is not isotropic or array.polarization != "matched"
+def has_element_layout(view: RunView) -> bool:
+    """Whether a reader cannot take the layout for granted."""
+    site = view.array.sites[0]
+    return "positions" in view.run.variables or (not site.is_one_grid and site.panel_elements > 1)
 
 
-def draw_layout(axes: Axes, solution: Solution, number: int) -> None:
-    """The first drop's elements in their panel's plane. Panels that have the same layout are drawn once."""
-    array = solution.array
-    panels = (solution.positions[0] / array.wavelength).numpy().reshape(array.panels, -1, 3)
-    distinct = panels[:1] if (panels == panels[0]).all() else panels
-    if array.movable_wavelengths is not None:
-        _draw_region(axes, movable_regions(array, Terminal())["positions"])
-    colours = [panel_colour(panel) for panel in range(array.panels)]
-    if array.site_count > 1:
-        colours = site_colours(array).repeat(array.site_panels).tolist()
-    for panel, points in enumerate(distinct):
-        colour = colours[panel] if len(distinct) == len(panels) else "black"
-        axes.scatter(points[:, 0], -points[:, 1], marker="s", s=40, facecolors="none", edgecolors=colour, zorder=3)
-    # The elements of different sites often end in the same corner, where their numbers would cover each other.
-    has_labels = distinct.size <= 3 * _MOST_LABELS and len(distinct) <= array.site_panels
-    for element, (x, y, _) in enumerate(distinct.reshape(-1, 3) if has_labels else []):
-        annotate(axes, str(element), (x, -y), (5, 4), fontsize=8)
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.12)
-    title = f"Drop {number}: the elements" + (f" of {array.panels} panels" if array.panels > 1 else "")
-    tidy(axes, "Wavelengths to the right", "Wavelengths up", title)
+def element_layouts(view: RunView) -> Layouts:
+    """Seen from behind. A network whose panels are all alike gets one frame."""
+    array = view.array
+    positions = (view.shown.positions[0] / array.wavelength).numpy().reshape(array.panels, -1, 3)
+    points = positions[..., :2] * (1, -1)
+    region = movable_regions(array, view.scenario.terminal).get("positions")
+    if array.site_count > 1 and (points == points[0]).all():
+        return Layouts(points[:1], [f"each of the {array.panels} panels"], region)
+    points = points[:_MOST_FRAMES]
+    return Layouts(points, [_panel_name(view, panel) for panel in range(len(points))], region)
 
 
-def draw_terminal_layout(axes: Axes, solution: Solution, number: int) -> None:
-    """The antennas of the first drop's users from above, each about its own user's position."""
-    _draw_region(axes, movable_regions(solution.array, solution.scenario.terminal)[TERMINAL_POSITIONS])
-    users = solution.present[0].nonzero()[:, 0].tolist()
-    layouts = (solution.terminal_positions[0, users] / solution.array.wavelength).numpy()
-    has_labels = layouts[..., 0].size <= _MOST_LABELS
-    colours = [COLOURS[(user + 1) % len(COLOURS)] for user in users]
-    if solution.array.site_count > 1:
-        # On a network's picture, a colour stands for a site.
-        colours = user_colours(solution)[users].tolist()
-    for place, (user, points, colour) in enumerate(zip(users, layouts, colours, strict=True)):
-        axes.scatter(points[:, 0], points[:, 1], marker="^", s=45, facecolors="none", edgecolors=colour, zorder=3)
-        # The antennas of several users often end in the same corner, so each user has its own side for its labels.
-        angle = np.pi / 4 + 2 * np.pi * place / len(users)
-        offset = (round(10 * np.cos(angle)), round(10 * np.sin(angle)))
-        for antenna, point in enumerate(points if has_labels else []):
-            label = str(antenna if len(users) == 1 else user)
-            annotate(axes, label, point, offset, ha="center", va="center", color=colour, fontsize=8)
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.12)
-    whose = f"the antennas of user {users[0]}" if len(users) == 1 else "the antennas, by user"
-    tidy(axes, "Wavelengths along x", "Wavelengths along y", f"Drop {number}: {whose}")
+def _panel_name(view: RunView, panel: int) -> str:
+    array = view.array
+    site, within_site = divmod(panel, array.site_panels)
+    if array.site_count == 1:
+        return f"panel {panel}" if array.panels > 1 else ""
+    if array.site_panels == 1:
+        return f"site {site}"
+    return f"site {site}, panel {within_site}" if array.panels <= _MOST_LARGE_FRAMES else f"site {site}/{within_site}"
 
 
-def _draw_region(axes: Axes, region: Region) -> None:
+def terminal_layouts(view: RunView) -> Layouts:
+    """Seen from above, each about its own user's position."""
+    users = view.users[:_MOST_FRAMES].tolist()
+    points = (view.shown.terminal_positions[0, users, :, :2] / view.array.wavelength).numpy()
+    region = movable_regions(view.array, view.scenario.terminal)[TERMINAL_POSITIONS]
+    return Layouts(points, [f"user {user}" for user in users], region)
+
+
+def draw_elements(plots: Sequence[Axes], view: RunView) -> Keys:
+    (axes,) = plots
+    array = view.array
+    layouts = element_layouts(view)
+    keys = _draw_layouts(axes, layouts, "element", _ELEMENT, numbers_run_on=True)
+    title = f"Drop {view.drop}: the elements, seen from behind"
+    if len(layouts.points) == _MOST_FRAMES < array.panels:
+        title += f"; the first {_MOST_FRAMES} of {array.panels} panels"
+    if "/" in layouts.names[0]:
+        title += "\nThe number after the slash is the site's panel"
+    axes.set(xlabel="Position to the right (wavelengths)", ylabel="Position upwards (wavelengths)", title=title)
+    return keys
+
+
+def draw_terminals(plots: Sequence[Axes], view: RunView) -> Keys:
+    (axes,) = plots
+    keys = _draw_layouts(axes, terminal_layouts(view), "user's antenna", _ANTENNA, numbers_run_on=False)
+    title = f"Drop {view.drop}: the users' antennas from above"
+    if len(view.users) > _MOST_FRAMES:
+        title += f"; the first {_MOST_FRAMES} of {len(view.users)} users"
+    axes.set(xlabel="Position along x (wavelengths)", ylabel="Position along y (wavelengths)", title=title)
+    return keys
+
+
+def _draw_layouts(axes: Axes, layouts: Layouts, name: str, mark: Mark, *, numbers_run_on: bool) -> Keys:
+    """If `numbers_run_on`, the antennas are numbered through all frames, and otherwise from 0 in each."""
+    count, antennas, _ = layouts.points.shape
+    rows, columns = np.divmod(np.arange(count), layouts.columns)
+    centres = np.stack([columns, -rows], -1) * layouts.pitch
+    room = layouts.least_frame.prod() * layouts.scale**2 / antennas
+    small_mark = mark._replace(size=min(mark.size, 0.25 * math.sqrt(room)))
+    points = (centres[:, None] + layouts.points).reshape(-1, 2)
+    small_mark.draw(axes, points, name)
+    _draw_frames(axes, layouts, centres)
+    for number, point in enumerate(points if room >= _ROOM_FOR_LABEL else []):
+        group, within_group = divmod(number, antennas)
+        frame = centres[group] + np.outer((-0.5, 0.5), layouts.frame)
+        add_label(axes, number if numbers_run_on else within_group, point, 1.2 * small_mark.size, within=frame)
+    _set_axes(axes, layouts)
+    return {name: mark.key(), **_draw_regions(axes, layouts.region, centres)}
+
+
+def _draw_frames(axes: Axes, layouts: Layouts, centres: np.ndarray) -> None:
+    half_width, half_height = layouts.frame / 2
+    corners = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)]) * (half_width, half_height)
+    for centre, name in zip(centres, layouts.names, strict=True):
+        axes.plot(*(centre + corners).T, color=NEUTRAL, linewidth=0.4, clip_on=False)
+        top = (centre[0], centre[1] + half_height)
+        axes.annotate(name, top, (0, 1), textcoords="offset points", ha="center", va="bottom", size=SMALL_FONT_SIZE)
+
+
+def _draw_regions(axes: Axes, region: Region | None, centres: np.ndarray) -> Keys:
+    if region is None:
+        return {}
     width, height = region.sides
+    for x, y in centres:
+        axes.add_patch(Rectangle((x - width / 2, y - height / 2), width, height, color=_REGION_COLOUR, zorder=0))
+    keys = {"movable region": Line2D([], [], color=_REGION_COLOUR, linewidth=6, solid_capstyle="butt")}
     if region.ports:
-        x, y = region.port_points().numpy().T
-        axes.scatter(x, y, s=3, color="#666666", linewidths=0)
-    axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, color="#999999", alpha=0.15, linewidth=0))
+        _PORT.draw(axes, (centres[:, None] + region.port_points().numpy()).reshape(-1, 2))
+        keys["port"] = _PORT.key()
+    return keys
 
 
-def draw_pattern(axes: Axes, solution: Solution, number: int) -> None:
-    """An element's gain over the whole sphere, as it was read, seen from behind the element."""
-    pattern = solution.array.pattern
-    directions = grid_directions(361, 360)
-    with torch.no_grad():
-        gain = pattern(torch.from_numpy(directions)).double().numpy()
-    level = 10 * np.log10(gain.clip(1e-30))
-    top = level.max()
-    # A file's rounded values give a flat top.
-    row, column = nearest_to_boresight(directions, level > top - _TIE_DB)
-    image = axes.imshow(level, extent=(-180.5, 179.5, 90, -90), vmin=top - _PATTERN_RANGE_DB, vmax=top, aspect="auto")
-    axes.figure.colorbar(image, ax=axes, label="Gain (dBi)", location="bottom", aspect=30)
-    peak = f"{top:.1f} dBi at {column - 180}° right, {row / 2 - 90:g}° down"
-    title = f"{getattr(pattern, 'name', 'The pattern')[:40]}\n{peak}"
-    tidy(axes, "Degrees to the element's right", "Degrees down", title)
-    axes.set(xticks=range(-180, 181, 90), yticks=range(-90, 91, 45), xlim=(-180, 180))
+def _set_axes(axes: Axes, layouts: Layouts) -> None:
+    """Each row and each column of frames has its own ticks, which count from its centre."""
+    half_width, half_height = layouts.frame / 2
+    across, down = layouts.pitch
+    _repeat_ticks(axes.xaxis, across * np.arange(layouts.columns), half_width, layouts.scale)
+    _repeat_ticks(axes.yaxis, -down * np.arange(layouts.rows), half_height, layouts.scale)
+    # The names of the first row need room above it.
+    axes.update_datalim([(0, down - half_height)])
+    axes.margins(0)
+    axes.set_aspect("equal", adjustable="datalim", anchor="SW")
+    axes.spines[:].set_visible(False)
+    axes.tick_params(grid_alpha=0)
 
 
-def bearing_and_downtilt(directions: np.ndarray) -> np.ndarray:
-    """Global directions (N, 3) as points (N, 2) in degrees."""
-    x, y, z = directions.T
-    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(-z, np.hypot(x, y))], -1))
+def _repeat_ticks(axis: Axis, centres: np.ndarray, half_side: float, scale: float) -> None:
+    """At round offsets from each of the `centres`. `scale` is in points for each wavelength."""
+    for step in _TICK_STEPS:
+        label_size = text_width(_tick_text(-step)) if isinstance(axis, XAxis) else FONT_SIZE
+        # The outermost labels stay clear of those of the next frame.
+        count = int(max(half_side - 0.45 * label_size / scale, 0) / step)
+        least_distance = label_size + 8 if count > 1 else 0.5 * label_size + 6
+        if count <= _MOST_TICKS_ON_SIDE and step * scale >= least_distance:
+            break
+    offsets = step * np.arange(-count, count + 1)
+    labels = [_tick_text(offset) for offset in offsets]
+    axis.set_ticks((centres[:, None] + offsets).flatten(), labels * len(centres))
 
 
-def draw_panel_directions(axes: Axes, solution: Solution, number: int) -> None:
-    """Where the first drop's panels and elements point, over all bearings."""
-    array = solution.array
-    pose = solution.pose[0]
-    aims = bearing_and_downtilt(array.to_global(pose, solution.boresights[0]).numpy()).reshape(array.panels, -1, 2)
-    for panel, (normal, own) in enumerate(zip(bearing_and_downtilt(pose[..., 2].numpy()), aims, strict=True)):
-        colour = panel_colour(panel)
-        if has_boresights(array):
-            axes.scatter(own[:, 0], own[:, 1], marker="x", s=36, color=colour, zorder=4)
-        axes.plot(*normal, marker="+", color=colour, markersize=15, markeredgewidth=3)
-        label = f"panel {panel}\nroll {round(float(solution.pose_deg[0, panel, 2]))}°"
-        annotate(axes, label, normal, (7, -7), va="top", color=colour, fontsize=9)
-    # The users and the scatterers are already drawn, and may be above the mast.
-    axes.set(xlim=(190, -190), ylim=(95, min(0, axes.dataLim.ymin) - 10), xticks=range(-180, 181, 90))
-    tidy(axes, "Bearing (degrees)", "Downtilt (degrees)", f"Drop {number} as the mast sees it; +: a panel's normal")
+def _tick_text(offset: float) -> str:
+    return f"{offset:g}".replace("-", "\N{MINUS SIGN}")
