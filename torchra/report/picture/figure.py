@@ -35,6 +35,8 @@ from torchra.report.titles import counted, method_and_variables, problem_title, 
 _TICKS_HEIGHT, _LABEL_HEIGHT, _COLOUR_BAR_HEIGHT = 0.28, 0.15, 0.5
 # In points. A title starts at the plot's left edge, which wide tick labels push to the right.
 _TITLE_WIDTH = 196
+# In points. It leaves the corner free for a factor such as "1e8".
+_X_LABEL_WIDTH = 150
 # A y label may be this much longer than its plot is high.
 _LABEL_OVERHANG = 1.25
 # A figure up to this much higher than a column is shrunk to fit it.
@@ -140,7 +142,7 @@ def _finish_part(plots: Sequence[Axes], view: RunView, part: Part) -> float:
         title = wrapped(axes.get_title(), _TITLE_WIDTH)
         y_label = wrapped(axes.get_ylabel(), _LABEL_OVERHANG * height * POINTS_PER_INCH)
         axes.set_title("")
-        tidy(axes, axes.get_xlabel(), "")
+        tidy(axes, wrapped(axes.get_xlabel(), _X_LABEL_WIDTH), "")
         # Otherwise the tick labels of the two axes can touch in the corner.
         axes.tick_params("x", pad=3.2)
         axes.set_title(literal(title), loc="left", linespacing=LINE_SPACING)
