@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.lines import Line2D
@@ -30,6 +31,8 @@ _LEAST_ASPECT = 0.4
 _MOST_FRAMES, _MOST_LARGE_FRAMES = 60, 21
 # In square points, for each antenna of a frame.
 _ROOM_FOR_LABEL = 300
+# In points.
+_LEAST_MARKER_SIZE = 1
 # In wavelengths.
 _TICK_STEPS = [factor * 10.0**power for power in range(-1, 9) for factor in (1, 2, 5)]
 _MOST_TICKS_ON_SIDE = 3
@@ -57,6 +60,11 @@ class Layouts(NamedTuple):
     def extent(self) -> np.ndarray:
         """How far (2,) the antennas may be from a frame's centre, in wavelengths."""
         return np.abs(self.points).max((0, 1)) if self.region is None else np.array(self.region.sides) / 2
+
+    @property
+    def least_distance(self) -> float:
+        """Between two antennas of one group, in wavelengths."""
+        return min(torch.pdist(group).numpy().min(initial=np.inf) for group in torch.from_numpy(self.points))
 
     @property
     def least_frame(self) -> np.ndarray:
@@ -154,11 +162,13 @@ def _draw_layouts(axes: Axes, layouts: Layouts, name: str, mark: Mark, *, number
     rows, columns = np.divmod(np.arange(count), layouts.columns)
     centres = np.stack([columns, -rows], -1) * layouts.pitch
     room = layouts.least_frame.prod() * layouts.scale**2 / antennas
-    small_mark = mark._replace(size=min(mark.size, 0.25 * math.sqrt(room)))
+    spacing = layouts.least_distance * layouts.scale
+    small_mark = mark._replace(size=float(np.clip(0.7 * spacing, _LEAST_MARKER_SIZE, mark.size)))
     points = (centres[:, None] + layouts.points).reshape(-1, 2)
     small_mark.draw(axes, points, name)
     _draw_frames(axes, layouts, centres)
-    for number, point in enumerate(points if room >= _ROOM_FOR_LABEL else []):
+    has_labels = room >= _ROOM_FOR_LABEL and spacing >= mark.size
+    for number, point in enumerate(points if has_labels else []):
         group, within_group = divmod(number, antennas)
         frame = centres[group] + np.outer((-0.5, 0.5), layouts.frame)
         add_label(axes, number if numbers_run_on else within_group, point, 1.2 * small_mark.size, within=frame)

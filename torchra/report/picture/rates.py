@@ -64,6 +64,7 @@ def draw_distribution(plots: Sequence[Axes], view: RunView) -> Keys:
     axes.ecdf(rates, color=USER_COLOUR)
     axes.axvline(percentile, color=ARRAY_COLOUR, linestyle="--", linewidth=0.9)
     axes.plot(median, 0.5, "o", color=USER_COLOUR)
+    axes.set_xlim(_limits(rates))
     title = f"The rates of all {counted(len(rates), 'user')} in {_feasible_drops(view)}"
     axes.set_title(f"{title}\ndashed: 5th percentile, {percentile:.2f}; dot: median, {median:.2f}")
     return {}
