@@ -31,6 +31,8 @@ _LEAST_ASPECT = 0.4
 _MOST_FRAMES, _MOST_LARGE_FRAMES = 60, 21
 # In square points, for each antenna of a frame.
 _ROOM_FOR_LABEL = 300
+# The distances of all pairs of a very large panel would take gigabytes.
+_MOST_COMPARED = 1024
 # In points.
 _LEAST_MARKER_SIZE = 1
 # In wavelengths.
@@ -64,7 +66,8 @@ class Layouts(NamedTuple):
     @property
     def least_distance(self) -> float:
         """Between two antennas of one group, in wavelengths."""
-        return min(torch.pdist(group).numpy().min(initial=np.inf) for group in torch.from_numpy(self.points))
+        groups = torch.from_numpy(self.points[:, :_MOST_COMPARED])
+        return min(torch.pdist(group).numpy().min(initial=np.inf) for group in groups)
 
     @property
     def least_frame(self) -> np.ndarray:
