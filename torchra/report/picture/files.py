@@ -14,11 +14,12 @@ from torchra.report.picture.figure import draw_parts
 from torchra.report.picture.parts import chosen_parts
 from torchra.report.picture.view import RunView
 from torchra.report.plots import save_figure
-from torchra.report.style import COLUMN_HEIGHT
+from torchra.report.style import COLUMN_HEIGHT, styled
 
 _SCREEN_DPI = 140
 
 
+@styled
 def write_pictures(solution: Solution, curves: Curves, folder: Path, formats: Sequence[str]) -> np.ndarray:
     """Writes the first drop's main parts to one file, and each further part to its own.
 
