@@ -51,7 +51,7 @@ def test_panels_stand_side_by_side_under_a_title_that_names_the_problem(panels):
 
 
 def test_a_crowd_gets_numbers_only_where_there_is_room(crowd):
-    figure = crowd.plot(parts=["map", "directions", "rates", "objective"])
+    figure = crowd.plot(parts=["map", "rates"])
     assert_publishable(figure)
     numbers = [text.get_text() for text in figure.axes[0].texts if text.get_visible()]
     assert 12 <= len(numbers) < 32
@@ -67,7 +67,7 @@ def test_labels_follow_a_new_size_and_new_limits(crowd):
 
 def test_nineteen_sites_fit_a_column():
     solution = with_rates(solved(array=PANELS | {"shape": [1, 1]}, random={"drops": 1, "sites": 19, "users": 20}))
-    figure = solution.plot(parts=["map", "angles"])
+    figure = solution.plot(parts="map")
     assert_publishable(figure)
     assert sum(text.get_visible() for text in figure.axes[0].texts if text.get_bbox_patch()) == 19
 
