@@ -138,7 +138,7 @@ def side_by_side(methods: dict[str, dict[str, Any]], repeats: int, drops: int) -
         (name, with_interval(wsr), with_interval(wsr - found["search"], "+"), f"{1e3 * min(times[name]) / drops:,.2f}")
         for name, wsr in found.items()
     ]
-    return Table(("method", "WSR", "against search", "ms per drop"), rows)
+    return Table(("method", "WSR", "difference from search", "ms per drop"), rows)
 
 
 def problems(repeats: int) -> Table:
