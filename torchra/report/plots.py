@@ -15,6 +15,7 @@ from torchra.model.statistics import half_width, mean
 from torchra.report.style import (
     COLUMN_WIDTH,
     FONT_SIZE,
+    LINE_SPACING,
     POINTS_PER_INCH,
     add_legend,
     literal,
@@ -56,11 +57,13 @@ def mean_series(label: str, x: _Column, samples: _Column, colour: int = 0, dash:
 
 def tidy(axes: Axes, x_label: str, y_label: str, title: str = "") -> None:
     """Labels a plot that is as wide as the column."""
-    axes.set_xlabel(literal(wrapped(x_label, _PLOT_WIDTH)))
-    axes.set_ylabel(literal(wrapped(y_label, (PLOT_HEIGHT - 0.4) * POINTS_PER_INCH)))
-    axes.set_title(literal(wrapped(title, _PLOT_WIDTH)), loc="left")
+    axes.set_xlabel(literal(wrapped(x_label, _PLOT_WIDTH)), linespacing=LINE_SPACING)
+    axes.set_ylabel(literal(wrapped(y_label, (PLOT_HEIGHT - 0.4) * POINTS_PER_INCH)), linespacing=LINE_SPACING)
+    axes.set_title(literal(wrapped(title, _PLOT_WIDTH)), loc="left", linespacing=LINE_SPACING)
     # Ticks are made when the figure is drawn, and by then the style may have ended.
     axes.tick_params(labelsize=FONT_SIZE, labelfontfamily="STIXGeneral", length=2.5, width=0.6, pad=2)
+    # The first labels of the two axes would touch in the corner.
+    axes.tick_params("x", pad=3.2)
     axes.grid(color="#dddddd")
     axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)

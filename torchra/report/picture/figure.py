@@ -143,8 +143,6 @@ def _finish_part(plots: Sequence[Axes], view: RunView, part: Part) -> float:
         y_label = wrapped(axes.get_ylabel(), _LABEL_OVERHANG * height * POINTS_PER_INCH)
         axes.set_title("")
         tidy(axes, wrapped(axes.get_xlabel(), _X_LABEL_WIDTH), "")
-        # Otherwise the tick labels of the two axes can touch in the corner.
-        axes.tick_params("x", pad=3.2)
         axes.set_title(literal(title), loc="left", linespacing=LINE_SPACING)
         axes.set_ylabel(literal(y_label), linespacing=LINE_SPACING)
         needed += height + _TICKS_HEIGHT
