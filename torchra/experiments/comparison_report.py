@@ -73,7 +73,7 @@ class Comparison:
         measure = (OBJECTIVE, self._ratings[0].label) if self._has_one_objective else (WSR, WSR_LABEL)
         draw = partial(draw_convergence, curves, *measure, drops, title)
         solutions = {row.key: solution for row, solution in zip(self._rows, self._solutions, strict=True)}
-        return Results(self._columns(), self._table(), draw, solutions, title, self._notes(drops))
+        return Results(self._columns(), self._table(), draw, solutions, self._notes(drops), title)
 
     def _notes(self, drops: int) -> list[str]:
         pairing = pairing_notes(self._feasible)

@@ -58,7 +58,7 @@ def report_evaluation(
     notes = _notes(evaluation, pairing_notes(feasible))
     for name in sorted(repeats.keys() - {"designed"}):
         notes.append(f"A row is left out because it repeats another: {labels[name]}.")
-    results = Results(_columns(distinct), _table(rows), partial(_plot, rows, title), distinct, title, notes)
+    results = Results(_columns(distinct), _table(rows), partial(_plot, rows, title), distinct, notes, title)
     if folder is not None:
         records = {name: _record(design, evaluation, masks[name], masks["evaluated"]) for name, design in known.items()}
         header = {"format": 1, **settings, "drops": len(evaluation.built), "saved_wsr_error": evaluation.saved_error}

@@ -32,7 +32,7 @@ def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell], formats: Sequen
     """Also writes the plot, the table and the TensorBoard logs, if the sweep has a folder."""
     paired = PairedCells(prepared.sweep, cells)
     results = Results(
-        cell_columns(cells), _table(paired), partial(draw_sweep, paired), {}, paired.title, _notes(paired)
+        cell_columns(cells), _table(paired), partial(draw_sweep, paired), {}, _notes(paired), paired.title
     )
     if prepared.path is not None:
         write_latex(prepared.path, results, prepared.path.name)

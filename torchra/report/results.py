@@ -36,8 +36,8 @@ class Results(dict[str, np.ndarray]):
         table: Table,
         draw: Callable[[], "Figure"],
         solutions: Mapping[str, Solution],
-        title: str,
-        notes: Sequence[str],
+        notes: Sequence[str] = (),
+        title: str = "",
     ) -> None:
         super().__init__(columns)
         self._title = title
