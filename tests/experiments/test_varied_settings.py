@@ -1,6 +1,7 @@
 """Any setting as a row of `compare`, or as a curve of `sweep`."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -98,6 +99,7 @@ def test_a_sweep_has_a_curve_for_each_precoder_and_resumes(tmp_path):
         (["--vary", "effort=1,2", "--effort", 3], "both varied and set"),
         (["--vary", "starts=1,2", "--option", "starts=3"], "both varied and set"),
         (["--vary", "random.drops=1,2"], "same number of drops"),
+        (["--vary", "array.position_m=[0,0,50],[80,0,50]"], "would move with it"),
         (["--vary", "step_deg=0,5"], "use sweep or evaluate"),
         (["--figures", "jpg"], "unknown figure format 'jpg'"),
     ],
@@ -105,3 +107,14 @@ def test_a_sweep_has_a_curve_for_each_precoder_and_resumes(tmp_path):
 def test_bad_rows_are_refused_before_anything_is_written(cli, tmp_path, flags, cause):
     code, _, error = cli("compare", *flags)
     assert code == 2 and cause in error and not list(tmp_path.iterdir())
+
+
+def power_of_rates(rates, exponent):
+    return rates.pow(exponent).sum(-1)
+
+
+def test_two_objects_of_one_name_stay_apart_in_the_columns():
+    objectives = [partial(power_of_rates, exponent=exponent) for exponent in (1.0, 2.0)]
+    results = torchra.compare(oracle.scenario(1, random__users=1), scaled_mrt, vary={"objective": objectives})
+    assert [name[-2:] for name in results["varied_objective"]] == ["-1", "-2"] and len(results.solutions) == 2
+    assert results["objective"] == pytest.approx(results["wsr"] ** [1, 2])

@@ -7,10 +7,8 @@ import numpy as np
 
 from torchra.model.solution import WSR_LABEL
 from torchra.model.statistics import paired_drops
-from torchra.report.setting_names import SettingNames
 from torchra.report.titles import counted, problem_title
 from torchra.sweeps.grid import Cell
-from torchra.sweeps.method_config import labels
 from torchra.sweeps.points import Sweep
 
 
@@ -20,7 +18,6 @@ class PairedCells:
     def __init__(self, sweep: Sweep, cells: Sequence[Cell]) -> None:
         self.sweep = sweep
         self.cells = cells
-        self.names = SettingNames(sweep.vary)
         self.title = problem_title(cell.problem for cell in cells)
         self.has_misses = not all(cell.results["feasible"].all() for cell in cells)
         # The values of several objectives share no axis, but each design has a WSR.
@@ -45,7 +42,6 @@ class PairedCells:
 
     def name(self, cell: Cell, keys: Sequence[str]) -> str:
         """Its method and scheme, and its values of the `keys`, without what all cells have in common."""
-        configs = self.sweep.configs
-        phrases = [self.names.phrase(key, cell.point[key]) for key in keys]
-        label = next(label for config, label in zip(configs, labels(configs), strict=True) if config is cell.config)
-        return ", ".join([label, *phrases] if len(configs) > 1 or not phrases else phrases)
+        phrases = [self.sweep.names.phrase(key, cell.point[key]) for key in keys]
+        method = [self.sweep.label_of(cell.config)] if len(self.sweep.configs) > 1 or not phrases else []
+        return ", ".join([*method, *phrases])

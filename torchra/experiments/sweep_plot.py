@@ -42,7 +42,9 @@ def _series(paired: PairedCells, samples: dict[Cell, np.ndarray]) -> list[Series
         for setting in range(settings):
             own = paired.cells[setting * runs + run :: count]
             own = sorted(own, key=lambda cell: cell.point[along]) if is_numeric else own
-            x = [cell.point[along] if is_numeric else paired.names.value(along, cell.point[along]) for cell in own]
+            x = [
+                cell.point[along] if is_numeric else paired.sweep.names.value(along, cell.point[along]) for cell in own
+            ]
             has_two_levels = runs > 1 and 1 < settings <= len(DASHES)
             look = (run, setting) if has_two_levels else (len(curves), len(curves))
             curves.append(mean_series(paired.name(own[0], others), x, [samples[cell] for cell in own], *look))

@@ -32,7 +32,12 @@ def report_sweep(prepared: PreparedSweep, cells: Sequence[Cell], formats: Sequen
     """Also writes the plot, the table and the TensorBoard logs, if the sweep has a folder."""
     paired = PairedCells(prepared.sweep, cells)
     results = Results(
-        cell_columns(cells), _table(paired), partial(draw_sweep, paired), {}, _notes(paired), paired.title
+        cell_columns(prepared.sweep, cells),
+        _table(paired),
+        partial(draw_sweep, paired),
+        {},
+        _notes(paired),
+        paired.title,
     )
     if prepared.path is not None:
         write_latex(prepared.path, results, prepared.path.name)
@@ -56,7 +61,7 @@ def _table(paired: PairedCells) -> Table:
 
 def _line(paired: PairedCells, cell: Cell) -> list[tuple[str, str]]:
     """The headings and texts of one row."""
-    line = [(setting_heading(key), paired.names.value(key, value)) for key, value in cell.point.items()]
+    line = [(setting_heading(key), paired.sweep.names.value(key, value)) for key, value in cell.point.items()]
     line += cell.config.columns.items()
     line.append((short_label(paired.label), with_interval(paired.samples(cell, paired.column))))
     if paired.has_differences:

@@ -145,8 +145,6 @@ def _value_words(key: str, value: Any) -> str:
         return str(value).upper()
     if key == "objective" and value == "wsr":
         return "WSR"
-    if isinstance(value, set | frozenset):
-        return "+".join(sorted(value))
     if not isinstance(value, str | int | float | dict):
         is_torch = type(value).__module__ == "torch"
         return str(value).removeprefix("torch.") if is_torch else object_name(value).partition(":")[2]
@@ -159,8 +157,6 @@ def _list_words(key: str, values: Sequence[Any]) -> str:
         return counted(1 if is_one_row else len(values), _COUNTED[key])
     if key == "array.downtilt_range_deg":
         return " to ".join(map(str, values))
-    if key == "share":
-        return "+".join(values)
     return f" {TIMES} ".join(map(str, values)) if len(values) == 2 else f"({', '.join(map(str, values))})"
 
 

@@ -26,7 +26,7 @@ from torchra.report.titles import problem_words
 from torchra.sweeps.chunk_store import ChunkStore
 from torchra.sweeps.jobs import LOSS, Job, JobResult, join_traces
 from torchra.sweeps.method_config import MethodConfig, described
-from torchra.sweeps.points import Sweep, column_name, shown
+from torchra.sweeps.points import Sweep, column_name, require_unmoved_users
 from torchra.sweeps.portable import check_caches, fingerprint
 from torchra.sweeps.resumable import ResumableFolder, require_unchanged_source
 from torchra.sweeps.solver_settings import config_at
@@ -117,16 +117,11 @@ class PreparedSweep:
 
     def _cells(self, check: bool = False) -> Iterator[list[Job]]:
         """The jobs of each point, method and scheme."""
-        ground_points = set()
+        first = None
         for point in self.sweep.points:
             scenario = self.sweep.scenario(point)
-            if scenario.drops.recipe:
-                ground_points.add(scenario.array.position[:2])
-            require(
-                len(ground_points) <= 1,
-                "random users are drawn around the point below the array and would move with it; vary only the "
-                "height in array.position_m, or list the users in [[drops]] or [users]",
-            )
+            first = first or scenario
+            require_unmoved_users(first, scenario)
             imperfections = self.sweep.imperfections(point)
             for config in (config_at(config, point) for config in self.sweep.configs):
                 chunks = self._chunks(scenario, config)
@@ -173,7 +168,7 @@ class PreparedSweep:
             for (point, config), keys, names in zip(places, self._keys, self._names, strict=True)
         ]
         if self._folder:
-            write_columns(self._folder.path / "results.csv", cell_columns(cells))
+            write_columns(self._folder.path / "results.csv", cell_columns(self.sweep, cells))
         return cells
 
     def _pending(self, missing: set[str]) -> Iterator[tuple[str, Job]]:
@@ -205,10 +200,10 @@ def _wants_gpu(config: MethodConfig, chunk: Scenario) -> bool:
     return wants_gpu(arguments.get("device", "auto"), arguments.get("backend", "auto"), arguments["method"], chunk)
 
 
-def cell_columns(cells: Sequence[Cell]) -> dict[str, np.ndarray]:
+def cell_columns(sweep: Sweep, cells: Sequence[Cell]) -> dict[str, np.ndarray]:
     return stack_runs(
         (
-            {column_name(key): shown(value) for key, value in cell.point.items()} | cell.config.columns,
+            {column_name(key): sweep.shown(key, value) for key, value in cell.point.items()} | cell.config.columns,
             {name: cell.results[name] for name in _drop_columns(cell.results)},
         )
         for cell in cells

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from torchra.engine.imperfections import IMPERFECTIONS, Imperfections
@@ -11,9 +12,11 @@ from torchra.errors import require
 from torchra.io.scenarios.changes import with_keys
 from torchra.io.scenarios.dotted_keys import is_scenario_key
 from torchra.io.scenarios.scenario import Source, load_scenario, plain
+from torchra.model.geometry.schemes import as_text
 from torchra.model.scenario import Scenario
 from torchra.report.results import DROP_COLUMNS
-from torchra.sweeps.method_config import MethodConfig, described
+from torchra.report.setting_names import SettingNames
+from torchra.sweeps.method_config import MethodConfig, described, labels
 from torchra.sweeps.solver_settings import check_solver_key, is_solver_key
 
 _MAX_POINTS = 10_000
@@ -66,6 +69,21 @@ class Sweep:
         keys = {key: value for key, value in {**self.fixed, **point}.items() if key in IMPERFECTIONS}
         return Imperfections(**keys) if keys else None
 
+    @cached_property
+    def names(self) -> SettingNames:
+        return SettingNames(self.vary)
+
+    def label_of(self, config: MethodConfig) -> str:
+        """Its method and scheme, without what all `configs` have in common."""
+        return next(label for other, label in zip(self.configs, labels(self.configs), strict=True) if other is config)
+
+    def shown(self, key: str, value: Any) -> Any:
+        """One of the values of `key` as a cell of a file. Objects that have the same name are numbered."""
+        cells = [shown(other) for other in self.vary[key]]
+        place = self.vary[key].index(value)
+        cell = shown(value)
+        return cell if cells.count(cell) == 1 else f"{cell}-{cells[: place + 1].count(cell)}"
+
     def problem_of(self, point: Mapping[str, Any]) -> tuple[int, ...]:
         """The same for all points that differ only in how they are solved."""
         return tuple(self.vary[key].index(value) for key, value in point.items() if not is_solver_key(key))
@@ -80,7 +98,18 @@ def as_grid(vary: Any) -> dict[str, list[Any]]:
         and all(isinstance(key, str) and isinstance(values, list) for key, values in grid.items()),
         'vary gives a list of values for each key, such as {"radio.power_dbm": [0, 10, 20]}',
     )
+    if "share" in grid:
+        grid["share"] = [None if names is None else as_text(names, "share") for names in grid["share"]]
     return grid
+
+
+def require_unmoved_users(first: Scenario, other: Scenario) -> None:
+    is_random = first.drops.recipe and other.drops.recipe
+    require(
+        not is_random or first.array.position[:2] == other.array.position[:2],
+        "random users are drawn around the point below the array and would move with it; vary only the "
+        "height in array.position_m, or list the users in [[drops]] or [users]",
+    )
 
 
 def column_name(key: str) -> str:
