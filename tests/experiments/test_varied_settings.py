@@ -118,3 +118,10 @@ def test_two_objects_of_one_name_stay_apart_in_the_columns():
     results = torchra.compare(oracle.scenario(1, random__users=1), scaled_mrt, vary={"objective": objectives})
     assert [name[-2:] for name in results["varied_objective"]] == ["-1", "-2"] and len(results.solutions) == 2
     assert results["objective"] == pytest.approx(results["wsr"] ** [1, 2])
+
+
+def test_a_sweep_takes_differences_from_a_row_that_has_feasible_drops():
+    scenario = oracle.scenario(2, random__users=1, require__rate=1e-3)
+    results = torchra.sweep(scenario, {"level": [0, 0.5, 1]}, scaled_mrt, "fixed")
+    gain = results["wsr"][4:].mean() - results["wsr"][2:4].mean()
+    assert "difference from level: 0.5" in str(results) and f"{gain:+.2f} ±" in str(results)

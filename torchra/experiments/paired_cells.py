@@ -13,7 +13,7 @@ from torchra.sweeps.points import Sweep
 
 
 class PairedCells:
-    """Cells that solve the same problem are paired: their means take the same drops, and differ from the first's."""
+    """Cells that solve the same problem are paired: their means take the same drops, and have one reference."""
 
     def __init__(self, sweep: Sweep, cells: Sequence[Cell]) -> None:
         self.sweep = sweep
@@ -27,7 +27,10 @@ class PairedCells:
         groups = defaultdict(list)
         for cell in cells:
             groups[sweep.problem_of(cell.point)].append(cell)
-        self.reference = {cell: group[0] for group in groups.values() for cell in group}
+        # The first run of each problem, unless a later one has feasible drops in more of them.
+        solved = [[cell.results["feasible"].any() for cell in group] for group in groups.values()]
+        place = int(np.sum(solved, axis=0).argmax())
+        self.reference = {cell: group[place] for group in groups.values() for cell in group}
         self.counted: dict[Cell, np.ndarray] = {}
         for group in groups.values():
             self.counted.update(zip(group, paired_drops([cell.results["feasible"] for cell in group]), strict=True))

@@ -17,7 +17,7 @@ def draw_sweep(paired: PairedCells) -> Figure:
     figure = column_figure((1.7 if paired.has_misses else 1.1) * PLOT_HEIGHT, paired.title)
     if paired.has_misses:
         above, below = figure.subplots(2, 1, sharex=True, height_ratios=[5, 2])
-        subtitle = "Means with 95% intervals, over the drops that are feasible for all curves at that point"
+        subtitle = "Means with 95% intervals, over the drops that are feasible in all runs of a scenario"
         draw_series(above, curves, "", paired.label, subtitle)
         shares = _series(paired, {cell: 100.0 * cell.results["feasible"] for cell in paired.cells})
         shares = [curve._replace(band=None) for curve in shares]

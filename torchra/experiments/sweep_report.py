@@ -23,8 +23,8 @@ from torchra.sweeps.points import shown
 from torchra.sweeps.solver_settings import config_at, is_solver_key
 
 _PAIRING_NOTE = (
-    "At each point, the means take only the drops that meet the requirements in every row that has any. "
-    "These drops may differ from point to point, so a mean can improve because the hard drops have left it."
+    "Rows with the same scenario are paired: their means take only the drops that meet the requirements in every such "
+    "row that has any. These drops may differ between scenarios, so a mean can improve because the hard drops left it."
 )
 
 
