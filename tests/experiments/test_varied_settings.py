@@ -125,3 +125,10 @@ def test_a_sweep_takes_differences_from_a_row_that_has_feasible_drops():
     results = torchra.sweep(scenario, {"level": [0, 0.5, 1]}, scaled_mrt, "fixed")
     gain = results["wsr"][4:].mean() - results["wsr"][2:4].mean()
     assert "difference from level: 0.5" in str(results) and f"{gain:+.2f} ±" in str(results)
+
+
+def test_a_sweep_over_objectives_needs_no_other_key_and_names_their_units(cli):
+    keys = ["--set", "random.drops=1", "--set", "random.users=1", "--set", "require.rate=0.001", "--scheme", "fixed"]
+    printed = cli("sweep", "--objectives", "wsr,least-power", *keys, "--effort", 0.02, "--workers", 1, "--out", "s")[1]
+    assert "for least-power, Transmit power (dBm)" in printed
+    assert "needs something to vary" in cli("sweep", "--out", "t")[2]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from torchra.cli import flags, interrupts, terminal
-from torchra.errors import InputError
+from torchra.errors import InputError, require
 
 if TYPE_CHECKING:
     from torchra.experiments.paper.reproduce import Reproduction
@@ -35,14 +35,14 @@ def _run_jobs(
 
 def sweep(
     context: typer.Context,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write, or to resume in.")],
     vary: Annotated[
-        list[str],
+        list[str] | None,
         typer.Option(
             metavar="KEY=A,B,...",
             help="A key and its values, as in radio.power_dbm=0,10,20 or array.shape=3x3,3x6. Repeat it for a grid.",
         ),
-    ],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write, or to resume in.")],
+    ] = None,
     scenario_file: flags.ScenarioFile = None,
     methods: flags.Methods = None,
     schemes: flags.Schemes = None,
@@ -76,6 +76,7 @@ def sweep(
     The method is search by default. After Ctrl-C or a crash, the same command resumes.
     """
     grid, arguments = flags.grid_and_arguments(context)
+    require(bool(grid), "a sweep needs something to vary, such as --vary radio.power_dbm=0,10,20")
     overrides = flags.assignments("--set", settings)
     constants = flags.assignments("--option", options)
     from torchra.experiments.sweep_report import report_sweep

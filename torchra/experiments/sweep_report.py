@@ -51,7 +51,20 @@ def _notes(paired: PairedCells) -> list[str]:
     means = "Means" if paired.has_misses else f"Means over {paired.drops()}"
     pairing = ", and differences are paired by drop" if paired.has_differences else ""
     notes = [f"{means}, with 95% intervals. Rates are in bit/s/Hz{pairing}."]
+    if not paired.has_one_objective:
+        notes.append(_own_objectives(paired))
     return [*notes, _PAIRING_NOTE] if paired.has_misses else notes
+
+
+def _own_objectives(paired: PairedCells) -> str:
+    keys = [key for key in ("objective", "formulation") if key in paired.sweep.vary]
+    labels = {
+        ", ".join(paired.sweep.names.value(key, cell.point[key]) for key in keys): cell.objective_label
+        for cell in paired.cells
+    }
+    listed = "; ".join(f"for {name}, {label}" for name, label in labels.items())
+    loss = " A loss is in the same unit." if LOSS in paired.cells[0].results else ""
+    return f"A row's own objective is: {listed}.{loss}"
 
 
 def _table(paired: PairedCells) -> Table:
