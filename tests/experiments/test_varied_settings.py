@@ -132,3 +132,10 @@ def test_a_sweep_over_objectives_needs_no_other_key_and_names_their_units(cli):
     printed = cli("sweep", "--objectives", "wsr,least-power", *keys, "--effort", 0.02, "--workers", 1, "--out", "s")[1]
     assert "for least-power, Transmit power (dBm)" in printed
     assert "needs something to vary" in cli("sweep", "--out", "t")[2]
+
+
+def test_the_logarithm_of_no_rate_is_not_reported():
+    scenario = oracle.scenario(1, array__shape=[1, 1], random__users=2)
+    results = torchra.compare(scenario, vary={"objective": ["wsr", "proportional"]}, **QUICK)
+    assert results["users_served"][0] < 2 and np.isnan(results["objective_proportional"][0])
+    assert results["objective_proportional"][1] == results["objective"][1]

@@ -80,7 +80,12 @@ class Comparison:
         means = "Means" if pairing else f"Means over {counted(drops, 'drop')}"
         notes = [f"{means}, with 95% intervals. Rates are in bit/s/Hz, and differences are paired by drop.", *pairing]
         if any(values is None for rating in self._ratings for values in rating.values):
-            notes.append("A cell is empty where one objective cannot rate a design that was made for another.")
+            notes.append(
+                "A cell is empty where its objective cannot rate that design: the two compute rates in different ways, "
+                "or the design leaves a user without the rate that the objective needs."
+            )
+        if any("random.seed" in row.varied for row in self._rows):
+            notes.append("Rows with another seed have other drops, so their differences are those of unpaired samples.")
         return notes
 
     def _columns(self) -> dict[str, np.ndarray]:

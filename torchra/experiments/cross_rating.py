@@ -13,6 +13,8 @@ from torchra.model.solution import Solution
 from torchra.options import OBJECTIVES
 
 _OBJECTIVE_KEYS = ("formulation", "objective")
+# In bit/s/Hz. A user that is being switched off has less.
+_NO_RATE = 1e-3
 
 
 class Rating(NamedTuple):
@@ -49,12 +51,19 @@ def _rated(row: Row, solution: Solution, judges: Sequence[Row]) -> np.ndarray | 
     judge = next((other for other in judges if other.scenario is row.scenario), None)
     if judge is None or not (_has_linear_rates(row) and _has_linear_rates(judge)):
         return None
+    if _needs_every_user(judge) and (solution.rates[solution.present & ~solution.left_out] < _NO_RATE).any():
+        return None
     plan = replace(judge.plan, moved=frozenset(), shared=frozenset())
     return rated_again(solution, row.scenario, plan).objective.numpy()
 
 
 def _is_for_wsr(row: Row) -> bool:
     return row.plan.settings["formulation"] is None and row.plan.settings["objective"] == "wsr"
+
+
+def _needs_every_user(row: Row) -> bool:
+    """Whether a rate of 0 may have no finite value, so that only the floor under the rates would decide it."""
+    return row.plan.settings["objective"] in ("proportional", "custom")
 
 
 def _has_linear_rates(row: Row) -> bool:
