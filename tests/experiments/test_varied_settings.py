@@ -100,6 +100,7 @@ def test_a_sweep_has_a_curve_for_each_precoder_and_resumes(tmp_path):
         (["--vary", "starts=1,2", "--option", "starts=3"], "both varied and set"),
         (["--vary", "random.drops=1,2"], "same number of drops"),
         (["--vary", "array.position_m=[0,0,50],[80,0,50]"], "would move with it"),
+        (["--vary", "starts=2,3", "--vary", "search.starts=4"], "varied twice"),
         (["--vary", "step_deg=0,5"], "use sweep or evaluate"),
         (["--figures", "jpg"], "unknown figure format 'jpg'"),
     ],

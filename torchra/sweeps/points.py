@@ -17,7 +17,7 @@ from torchra.model.scenario import Scenario
 from torchra.report.results import DROP_COLUMNS
 from torchra.report.setting_names import SettingNames
 from torchra.sweeps.method_config import MethodConfig, described, labels
-from torchra.sweeps.solver_settings import check_solver_key, is_solver_key
+from torchra.sweeps.solver_settings import check_solver_key, is_solver_key, require_distinct_options
 
 _MAX_POINTS = 10_000
 _RESULT_COLUMNS = (*DROP_COLUMNS, "drop", "loss", "iteration", "seconds")
@@ -52,6 +52,7 @@ class Sweep:
             require(all(values.count(value) == 1 for value in values), f"{key} has a value twice; list each once")
             if is_solver_key(key):
                 check_solver_key(key, self.configs)
+        require_distinct_options(self.vary, self.configs)
 
     @property
     def points(self) -> list[dict[str, Any]]:

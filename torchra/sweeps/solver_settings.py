@@ -1,7 +1,7 @@
 """The keys of a grid that change how a scenario is solved: arguments of `solve`, and options of the methods."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,6 +31,14 @@ def check_solver_key(key: str, configs: Sequence[MethodConfig]) -> None:
         nearest = difflib.get_close_matches(key, known, n=1, cutoff=0.8)
         cure = f"did you mean '{nearest[0]}'?" if nearest else cure_for_bare_key(key.rpartition(".")[2])
         raise InputError(f"'{key}' is no scenario key, no argument of solve and no option of these methods; {cure}")
+
+
+def require_distinct_options(keys: Collection[str], configs: Sequence[MethodConfig]) -> None:
+    """An option has two keys, such as "rounds" and "ao.rounds"."""
+    for config in configs:
+        options = [option for key, option in _option_keys(config).items() if key in keys and key not in SOLVE_ARGUMENTS]
+        for option in options:
+            require(options.count(option) == 1, f"the option {option} of {config.method} is varied twice; keep one key")
 
 
 def applies(key: str, config: MethodConfig) -> bool:
