@@ -54,10 +54,12 @@ def report_evaluation(
     feasible = [design.feasible.numpy() for design in known.values()]
     masks = dict(zip(known, paired_drops(feasible), strict=True))
     rows = [_Row(labels[name], design, masks[name]) for name, design in distinct.items() if name not in repeats]
-    title = problem_title([problem_words(evaluation.designed.scenario, evaluation.designed.settings | {"share": None})])
+    # Only the evaluated design's settings name the precoder of a refit.
+    title = problem_title([problem_words(evaluation.designed.scenario, evaluation.built.settings | {"share": None})])
     notes = _notes(evaluation, pairing_notes(feasible))
-    for name in sorted(repeats.keys() - {"designed"}):
-        notes.append(f"A row is left out because it repeats another: {labels[name]}.")
+    for name, other in repeats.items():
+        if name != "designed":
+            notes.append(f"The row of {labels[other]} also stands for {labels[name]}, which gives the same result.")
     results = Results(_columns(distinct), _table(rows), partial(_plot, rows, title), distinct, notes, title)
     if folder is not None:
         records = {name: _record(design, evaluation, masks[name], masks["evaluated"]) for name, design in known.items()}
