@@ -116,7 +116,8 @@ class SettingNames:
 
     def __init__(self, vary: Mapping[str, Sequence[Any]]) -> None:
         self._vary = vary
-        self._words = {key: _distinct([_value_words(key, value) for value in vary[key]]) for key in vary}
+        words = {key: [_value_words(key, value) for value in values] for key, values in vary.items()}
+        self._words = {key: numbered(names, "{} (no. {})") for key, names in words.items()}
 
     def value(self, key: str, value: Any) -> str:
         """For a table's cell or an axis, whose heading has the unit."""
@@ -160,8 +161,9 @@ def _list_words(key: str, values: Sequence[Any]) -> str:
     return f" {TIMES} ".join(map(str, values)) if len(values) == 2 else f"({', '.join(map(str, values))})"
 
 
-def _distinct(names: list[str]) -> list[str]:
+def numbered(names: list[Any], form: str) -> list[Any]:
+    """A name that stands several times is put into the `form`, with its number among them."""
     return [
-        f"{name} (no. {names[: place + 1].count(name)})" if names.count(name) > 1 else name
+        form.format(name, names[: place + 1].count(name)) if names.count(name) > 1 else name
         for place, name in enumerate(names)
     ]

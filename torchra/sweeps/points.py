@@ -15,7 +15,7 @@ from torchra.io.scenarios.scenario import Source, load_scenario, plain
 from torchra.model.geometry.schemes import as_text
 from torchra.model.scenario import Scenario
 from torchra.report.results import DROP_COLUMNS
-from torchra.report.setting_names import SettingNames
+from torchra.report.setting_names import SettingNames, numbered
 from torchra.sweeps.method_config import MethodConfig, described, labels
 from torchra.sweeps.solver_settings import check_solver_key, is_solver_key, require_distinct_options
 
@@ -80,10 +80,11 @@ class Sweep:
 
     def shown(self, key: str, value: Any) -> Any:
         """One of the values of `key` as a cell of a file. Objects that have the same name are numbered."""
-        cells = [shown(other) for other in self.vary[key]]
-        place = self.vary[key].index(value)
-        cell = shown(value)
-        return cell if cells.count(cell) == 1 else f"{cell}-{cells[: place + 1].count(cell)}"
+        return self._shown[key][self.vary[key].index(value)]
+
+    @cached_property
+    def _shown(self) -> dict[str, list[Any]]:
+        return {key: numbered([shown(value) for value in values], "{}-{}") for key, values in self.vary.items()}
 
     def problem_of(self, point: Mapping[str, Any]) -> tuple[int, ...]:
         """The same for all points that differ only in how they are solved."""
