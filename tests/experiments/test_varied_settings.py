@@ -140,3 +140,11 @@ def test_the_logarithm_of_no_rate_is_not_reported():
     results = torchra.compare(scenario, vary={"objective": ["wsr", "proportional"]}, **QUICK)
     assert results["users_served"][0] < 2 and np.isnan(results["objective_proportional"][0])
     assert results["objective_proportional"][1] == results["objective"][1]
+
+
+def test_a_sweep_over_errors_says_that_it_replaces_a_methods_beamformers():
+    scenario = oracle.scenario(2, random__users=2)
+    results = torchra.sweep(scenario, {"channel_error_db": [-80]}, scaled_mrt, options={"level": 0.01}, **QUICK)
+    own = solved(scenario, method=scaled_mrt, options={"level": 0.01}).wsr
+    assert results["objective_as_solved"] == pytest.approx(own.numpy()) and (results["wsr"] > 2 * own.numpy()).all()
+    assert all("fitted again by search" in text for text in (results.latex(), results.plot().axes[0].get_title("left")))

@@ -18,10 +18,14 @@ from torchra.report.results import Results, board_results, short_label, write_la
 from torchra.report.setting_names import setting_heading
 from torchra.report.tables import Table
 from torchra.sweeps.grid import Cell, PreparedSweep, cell_columns
-from torchra.sweeps.jobs import LOSS
+from torchra.sweeps.jobs import LOSS, SOLVED
 from torchra.sweeps.points import shown
 from torchra.sweeps.solver_settings import config_at, is_solver_key
 
+_REFIT_NOTE = (
+    "Each method gives only its geometry. The beamformers are fitted again by search, both with and without the "
+    "errors. Only the column as solved has the method's own beamformers."
+)
 _PAIRING_NOTE = (
     "Rows with the same scenario are paired: their means take only the drops that meet the requirements in every such "
     "row that has any. These drops may differ between scenarios, so a mean can improve because the hard drops left it."
@@ -51,6 +55,8 @@ def _notes(paired: PairedCells) -> list[str]:
     means = "Means" if paired.has_misses else f"Means over {paired.drops()}"
     pairing = ", and differences are paired by drop" if paired.has_differences else ""
     notes = [f"{means}, with 95% intervals. Rates are in bit/s/Hz{pairing}."]
+    if LOSS in paired.cells[0].results:
+        notes.append(_REFIT_NOTE)
     if not paired.has_one_objective:
         notes.append(_own_objectives(paired))
     return [*notes, _PAIRING_NOTE] if paired.has_misses else notes
@@ -82,8 +88,9 @@ def _line(paired: PairedCells, cell: Cell) -> list[tuple[str, str]]:
     if not paired.has_one_objective:
         line.append(("value of its own objective", with_interval(paired.samples(cell, "objective"))))
     if LOSS in cell.results:
-        losses = paired.samples(cell, LOSS)
-        line.append(("loss from the errors", with_interval(losses[~np.isnan(losses)])))
+        for heading, column in (("loss from the errors", LOSS), ("as solved, without errors", SOLVED)):
+            values = paired.samples(cell, column)
+            line.append((heading, with_interval(values[~np.isnan(values)])))
     line.append(("users served", shown_mean(paired.samples(cell, "users_served"))))
     if paired.has_misses:
         line.append(("feasible drops", shown_share(cell.results["feasible"])))

@@ -24,7 +24,7 @@ from torchra.model.solution import WSR_LABEL
 from torchra.report.results import DROP_COLUMNS, LATEX_FILE, stack_runs, write_columns
 from torchra.report.titles import problem_words
 from torchra.sweeps.chunk_store import ChunkStore
-from torchra.sweeps.jobs import LOSS, Job, JobResult, join_traces
+from torchra.sweeps.jobs import LOSS, SOLVED, Job, JobResult, join_traces
 from torchra.sweeps.method_config import MethodConfig, described
 from torchra.sweeps.points import Sweep, column_name, require_unmoved_users
 from torchra.sweeps.portable import check_caches, fingerprint
@@ -192,7 +192,7 @@ class PreparedSweep:
 
 
 def _drop_columns(results: JobResult) -> list[str]:
-    return [name for name in (*DROP_COLUMNS, LOSS) if name in results]
+    return [name for name in (*DROP_COLUMNS, LOSS, SOLVED) if name in results]
 
 
 def _wants_gpu(config: MethodConfig, chunk: Scenario) -> bool:

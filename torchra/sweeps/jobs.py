@@ -31,6 +31,9 @@ JobResult = dict[str, np.ndarray]
 LOSS = "loss"
 """A further column under `Imperfections`: what they cost in the objective. It is NaN if a requirement is missed."""
 
+SOLVED = "objective_as_solved"
+"""Another: the objective with the method's own beamformers and no errors. It is NaN if a requirement is missed."""
+
 _UNSTEERED = ("pose", "fixed", "isotropic")
 
 
@@ -105,7 +108,10 @@ class Job:
         exact = refit.exact(solution)
         built = refit.built(solution).solution if self.imperfections else exact
         loss = direction(plan.formulation) * (exact.objective - built.objective)
-        return drop_results(built) | {LOSS: loss.where(exact.feasible & built.feasible, torch.nan).numpy()}
+        return drop_results(built) | {
+            LOSS: loss.where(exact.feasible & built.feasible, torch.nan).numpy(),
+            SOLVED: solution.objective.where(solution.feasible, torch.nan).numpy(),
+        }
 
 
 def run_job(message: bytes, source_digest: str) -> JobResult:
