@@ -148,3 +148,13 @@ def test_a_sweep_over_errors_says_that_it_replaces_a_methods_beamformers():
     own = solved(scenario, method=scaled_mrt, options={"level": 0.01}).wsr
     assert results["objective_as_solved"] == pytest.approx(own.numpy()) and (results["wsr"] > 2 * own.numpy()).all()
     assert all("fitted again by search" in text for text in (results.latex(), results.plot().axes[0].get_title("left")))
+
+
+@pytest.mark.filterwarnings("error::torchra.InputWarning")
+def test_a_method_that_ignores_the_precoder_is_named():
+    def zero_forcing(problem):
+        return torchra.optimize(problem, "search")
+
+    solved(oracle.scenario(2), method=zero_forcing, precoder="zf")
+    with pytest.warns(torchra.InputWarning, match="other beamformers than the chosen precoder's"):
+        solved(oracle.scenario(2), method=scaled_mrt, precoder="zf")

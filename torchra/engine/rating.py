@@ -1,6 +1,7 @@
 """Checking and rating what a method returns. The built-in methods and a user's own take the same path."""
 
 import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchra.errors import InputError, require
+from torchra.errors import InputError, InputWarning, require
+from torchra.formulations.fixed_precoder import FixedPrecoder
 from torchra.methods.beamformer_fit import fit_beamformers, rate
 from torchra.methods.method import Method
 from torchra.methods.problem import Problem, read_beamformers, within_constraints
@@ -21,9 +23,12 @@ from torchra.model.geometry.discrete import DiscreteVariable
 from torchra.model.geometry.variable import DesignValues, Variable
 from torchra.model.geometry.visibility import hidden_from_sites
 from torchra.model.solution import StopReason
+from torchra.user_code import is_object_name
 
 # Errors up to this are rounding, even in float32, and are removed before the design is rated. Larger ones are refused.
 _ROUNDING = 1e-4
+# In bit/s/Hz, above what float32 changes in a rate.
+_OTHER_PRECODER = 0.01
 INNER_PREFIX = "inner "
 """Keeps the names of inner variables apart from those of a solution's fields."""
 
@@ -57,6 +62,8 @@ def accepted_design(problem: Problem, result: Any, method: str) -> DesignValues:
         reasons = _read_stop_reasons(problem, result)
     except InputError as error:
         raise InputError(f"method {method} returned a design that cannot be used: {error}") from None
+    if "beamformers" in design and is_object_name(method) and isinstance(problem.formulation, FixedPrecoder):
+        _warn_of_other_precoder(problem, design, method)
     if "beamformers" not in design:
         if problem.monitor.iteration < 0:
             problem.report({})
@@ -65,6 +72,15 @@ def accepted_design(problem: Problem, result: Any, method: str) -> DesignValues:
     if problem.formulation.has_constraints(batch):
         design["beamformers"] = restored_beamformers(batch, problem.formulation, design, _ROUNDING)
     return design | {"stop_reasons": reasons}
+
+
+def _warn_of_other_precoder(problem: Problem, design: DesignValues, method: str) -> None:
+    """Compares the rates, because a beamformer's phase is free."""
+    own = rate(problem, design)["rates"]
+    precoded = rate(problem, design | fit_beamformers(problem, design))["rates"]
+    if not torch.allclose(own, precoded, atol=_OTHER_PRECODER):
+        message = f"method {method} returns other beamformers than the chosen precoder's, and they are used instead"
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def rate_design(problem: Problem, design: DesignValues) -> DesignValues:
