@@ -11,13 +11,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from torchra.report import tables
+
 if TYPE_CHECKING:
     from torchra.model.solution import Observer, Progress as SolverProgress
+
+# In letters.
+_COLUMN_GAP, _WIDEST_UNBROKEN = 3, 24
 
 
 def _plain(text: str) -> str:
@@ -42,12 +48,38 @@ def warning_printer() -> Callable[..., None]:
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for name in header:
-        table.add_column(Text(_plain(name)), overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(_plain(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    """A number is never broken, so a table that is too wide is shown in parts."""
+    console = Console(width=None if sys.stdout.isatty() else 200)
+    whole = tables.Table(header, rows)
+    widths = [width + _COLUMN_GAP for width in _least_widths(whole)]
+    for part in whole.in_parts(widths, console.width, len("row") + _COLUMN_GAP):
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+        for name, width in zip(part.header, _widths(part, console.width), strict=True):
+            table.add_column(Text(_plain(name)), overflow="fold", width=width)
+        for row in part.rows:
+            table.add_row(*(Text(_plain(cell)) for cell in row))
+        console.print(table)
+        console.print()
+
+
+def _least_widths(table: tables.Table) -> list[int]:
+    """Headings and long texts may be broken between their words."""
+    widths = []
+    for heading, *cells in zip(table.header, *table.rows, strict=True):
+        longest_word = max(map(cell_len, heading.split()), default=1)
+        longest_cell = max(map(cell_len, cells), default=0)
+        widths.append(max(longest_word, min(longest_cell, _WIDEST_UNBROKEN)))
+    return widths
+
+
+def _widths(table: tables.Table, room: int) -> list[int]:
+    """Spare room goes first to the cells that are broken, and then to the headings."""
+    widths = _least_widths(table)
+    for lines in (table.rows, [table.header]):
+        for column, cells in enumerate(zip(*lines, strict=True)):
+            spare = room - sum(widths) - _COLUMN_GAP * (len(widths) - 1)
+            widths[column] += max(0, min(spare, max(map(cell_len, cells)) - widths[column]))
+    return widths
 
 
 def say_how_to_open(folder: Path) -> None:

@@ -16,6 +16,21 @@ class Table(NamedTuple):
         header, *rows = zip(*(column for column in columns if column[0] not in common), strict=True)
         return Table(header, rows), common
 
+    def in_parts(self, widths: Sequence[float], room: float, number_width: float) -> list["Table"]:
+        """Itself if its columns' `widths` fit the `room`. Otherwise several tables, whose rows have numbers."""
+        if sum(widths) <= room:
+            return [self]
+        parts: list[list[int]] = [[]]
+        for column, width in enumerate(widths):
+            if parts[-1] and number_width + sum(widths[other] for other in parts[-1]) + width > room:
+                parts.append([])
+            parts[-1].append(column)
+        return [self._numbered(columns) for columns in parts]
+
+    def _numbered(self, columns: Sequence[int]) -> "Table":
+        rows = [[str(number), *(row[column] for column in columns)] for number, row in enumerate(self.rows, 1)]
+        return Table(["row", *(self.header[column] for column in columns)], rows)
+
     def markdown(self) -> str:
         lines = [self.header, ["---"] * len(self.header), *self.rows]
         return "".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |\n" for line in lines)
