@@ -48,6 +48,8 @@ def tables():
 
 def test_a_table_takes_the_room_that_it_needs():
     kinds = [re.findall(r"\\begin\{(table\*?)\}", text) for text in tables()]
+    too_wide = latex_table(Table(["WSR"] * 12, [["-12.18 ± 4.67"] * 12]), "Title", [])
+    assert too_wide.count("12.18") == 12 and too_wide.count(r"\begin{table*}") == 2
     assert kinds == [["table"], ["table*"], ["table"] * 3]
 
 

@@ -10,11 +10,12 @@ from torchra.report.tables import Table
 
 # In points. Text is measured in the figures' font, which is as wide as the Times of an IEEE table.
 _COLUMN_PAD, _LEAST_HEADING = 3, 30
-# Text is wrapped at the first of these widths with which the table fits one column, and else at the first.
+# Text is wrapped at the first of these widths with which the table fits.
 _CELL_WIDTHS = (130, 100, 80, 65)
 # TeX's signs are wider than the font's.
 _WIDTH_FOR_SIGNS = 4
 _LINES_ON_A_PAGE = 50
+_PAGE_WIDTH = 505
 _NUMBER = r"[-+]?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?"
 _VALUE = re.compile(rf"{_NUMBER}( ± {_NUMBER})?")
 _SYMBOLS = {
@@ -90,11 +91,19 @@ def _escaped_letter(letter: str) -> str:
 
 
 def latex_table(table: Table, caption: str, notes: Sequence[str], label: str | None = None) -> str:
-    """A float for one column, or for both if it needs them. A table that is longer than a page becomes several."""
+    """A float for one column, or for both if it needs them. A table that is larger than a page becomes several."""
     layouts = [_wrapped_table(table, width) for width in _CELL_WIDTHS]
-    narrow = [layout for layout in layouts if _width(layout) <= COLUMN_WIDTH * POINTS_PER_INCH]
-    kind = "table" if narrow else "table*"
-    header, rows = (narrow or layouts)[0]
+    for kind, room in (("table", COLUMN_WIDTH * POINTS_PER_INCH), ("table*", _PAGE_WIDTH)):
+        for layout in layouts:
+            if sum(_widths(layout)) <= room:
+                return _floats(layout, kind, caption, notes, label)
+    first, *others = layouts[0].in_parts(_widths(layouts[0]), _PAGE_WIDTH, _LEAST_HEADING)
+    further = [_floats(part, "table*", f"{caption} (further columns)", notes, None) for part in others]
+    return "\n".join([_floats(first, "table*", caption, notes, label), *further])
+
+
+def _floats(table: Table, kind: str, caption: str, notes: Sequence[str], label: str | None) -> str:
+    header, rows = table
     sides = "".join("r" if _holds_numbers(cells) else "l" for cells in zip(*rows, strict=True))
     floats: list[str] = []
     for page in _pages(rows):
@@ -114,11 +123,11 @@ def _wrapped_table(table: Table, width: float) -> Table:
     return Table(list(map(_heading, table.header, zip(*rows, strict=True))), rows)
 
 
-def _width(table: Table) -> float:
+def _widths(table: Table) -> list[float]:
     def of_cell(text: str) -> float:
         return text_width(text) + (_WIDTH_FOR_SIGNS if text.startswith(("-", "+")) else 0)
 
-    return sum(max(map(of_cell, cells)) + 2 * _COLUMN_PAD for cells in zip(table.header, *table.rows, strict=True))
+    return [max(map(of_cell, cells)) + 2 * _COLUMN_PAD for cells in zip(table.header, *table.rows, strict=True)]
 
 
 def _heading(text: str, cells: Sequence[str]) -> str:
