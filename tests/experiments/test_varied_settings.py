@@ -82,9 +82,10 @@ def test_a_sweep_has_a_curve_for_each_precoder_and_resumes(tmp_path):
     assert "difference from ZF" in str(results) and f"{mrt - zf:+.2f} ±" in str(results)
     assert oracle.events(tmp_path / "tensorboard/point0-search-fixed").Tags()["images"] == ["All points"]
     chunks = {file: file.stat().st_mtime_ns for file in tmp_path.glob("chunks/*")}
-    torchra.sweep(oracle.scenario(2), vary, out=tmp_path, figures="pdf", **QUICK)
+    torchra.sweep(oracle.scenario(2), vary, "Ours=search", out=tmp_path, figures="pdf", **QUICK)
     assert chunks == {file: file.stat().st_mtime_ns for file in tmp_path.glob("chunks/*")}
     assert (tmp_path / "sweep.pdf").read_bytes().startswith(b"%PDF")
+    assert "Ours-fixed" in (tmp_path / "sweep.json").read_text() and "Ours" in (tmp_path / "table.tex").read_text()
 
 
 @pytest.mark.parametrize(

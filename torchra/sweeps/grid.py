@@ -98,7 +98,8 @@ class PreparedSweep:
 
     def _request(self) -> dict[str, Any]:
         sweep = self.sweep
-        work = repr((described(sweep.points), [config.name for config in sweep.configs], self._keys))
+        # The names that are shown are left out, so that a method can be renamed without solving again.
+        work = repr((described(sweep.points), self._keys))
         of_configs = dict.fromkeys(config_at(x, point).own_code for point in sweep.points for x in sweep.configs)
         own_code = [code for code in (self._own_model, *of_configs) if code]
         source = describe(sweep.source) if isinstance(sweep.source, Scenario) else plain(sweep.source)
@@ -156,6 +157,7 @@ class PreparedSweep:
         """Solves the chunks that are not saved yet and writes `results.csv`. `advance` hears of finished jobs."""
         if self._folder:
             self._folder.open()
+            self._folder.save()
             make_folder(self._folder.path / "chunks", "sweep")
         missing = {key for key in set(itertools.chain(*self._keys)) if self._store.read(key) is None}
         advance(self.jobs - len(missing))
