@@ -159,3 +159,12 @@ def test_a_method_that_ignores_the_precoder_is_named():
     solved(oracle.scenario(2), method=zero_forcing, precoder="zf")
     with pytest.warns(torchra.InputWarning, match="other beamformers than the chosen precoder's"):
         solved(oracle.scenario(2), method=scaled_mrt, precoder="zf")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cure"),
+    [({"precoders": ["zf"]}, 'vary={"precoder"'), ({"objective": ["wsr"]}, "vary="), ({"efort": 1}, "'effort'")],
+)
+def test_a_wrong_argument_in_python_gets_its_cure(arguments, cure):
+    with pytest.raises(torchra.InputError, match=cure):
+        torchra.compare(oracle.scenario(1), **arguments)

@@ -10,7 +10,7 @@ from typing import Any
 from torchra.engine.plan import as_json
 from torchra.errors import require, require_choice, suggestion
 from torchra.model.geometry.schemes import as_text
-from torchra.options import METHODS, OPTIONS, method_options
+from torchra.options import METHODS, OPTIONS, SOLVE_ARGUMENTS, method_options
 from torchra.sweeps.portable import fingerprint
 from torchra.user_code import import_object, is_object_name, object_name, option_names
 
@@ -96,6 +96,7 @@ def make_configs(
 
     `methods` is one method, a list, or a dict from the names to show. `schemes` is one scheme, or a list.
     """
+    _check_argument_names(common)
     named = _named_methods(methods)
     options = options or {}
     listed = schemes.split(",") if isinstance(schemes, str) else [schemes] if isinstance(schemes, set) else schemes
@@ -120,6 +121,16 @@ def make_configs(
     names = [config.name.lower() for config in found]
     require(len(set(names)) == len(names), "two methods' names differ only in punctuation or letter case; rename one")
     return found
+
+
+def _check_argument_names(arguments: Mapping[str, Any]) -> None:
+    for name, value in arguments.items():
+        is_listed = name in ("objective", "precoder") and isinstance(value, list | tuple)
+        require(
+            not is_listed and name not in ("objectives", "precoders"),
+            f'for several {name.removesuffix("s")}s, write vary={{"{name.removesuffix("s")}": [...]}}',
+        )
+        require_choice("argument", name, (*SOLVE_ARGUMENTS, "chunk_drops"))
 
 
 def _named_methods(methods: Any) -> dict[str, Any]:
