@@ -61,7 +61,7 @@ def test_a_users_own_savefig_embeds_the_fonts_and_leaves_the_style_alone(sweep):
     figure.savefig(pdf := io.BytesIO(), format="pdf")
     figure.savefig(svg := io.BytesIO(), format="svg")
     assert b"/FontFile2" in pdf.getvalue() and b"/Type3" not in pdf.getvalue()
-    assert b"/MediaBox [ 0 0 252 " in pdf.getvalue() and b"<text" not in svg.getvalue()
+    assert b"/MediaBox [ 0 0 250.56 " in pdf.getvalue() and b"<text" not in svg.getvalue()
     assert dict(matplotlib.rcParams.copy()) == before
 
 

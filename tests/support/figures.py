@@ -6,7 +6,8 @@ from unittest import mock
 
 from matplotlib.text import Text
 
-WIDTHS = {1: 3.5, 2: 7.16}
+# IEEEtran's widths, from TeX points to inches.
+WIDTHS = {1: 252 / 72.27, 2: 516 / 72.27}
 MOST_HEIGHT = 9.0
 LEAST_FONT_SIZE = 7
 # In points. The box of a text is a little larger than its letters.
