@@ -7,6 +7,7 @@ from torchra.model.channels.propagation import PlaneWaves
 from torchra.model.channels.ray_channel import own_channel_name
 from torchra.model.roles import has_role
 from torchra.model.scenario import Scenario
+from torchra.model.units import dbm
 from torchra.user_code import object_name
 
 TIMES = "\N{MULTIPLICATION SIGN}"
@@ -122,9 +123,11 @@ def _channel(scenario: Scenario) -> list[str]:
 
 def _requirements(scenario: Scenario) -> list[str]:
     needs = scenario.requirements
-    phrases = {
-        "a least rate": needs.rate,
-        "a least power at targets": needs.target_power,
-        "an interference limit": needs.protected_power,
-    }
-    return [phrase for phrase, level in phrases.items() if level]
+    phrases = []
+    if needs.rate:
+        phrases.append(f"a least rate of {needs.rate:g} bit/s/Hz")
+    if needs.target_power:
+        phrases.append(f"at least {dbm(needs.target_power):.4g} dBm at targets")
+    if needs.protected_power:
+        phrases.append(f"an interference limit of {dbm(needs.protected_power):.4g} dBm")
+    return phrases
