@@ -16,7 +16,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 COLUMN_WIDTH, COLUMN_HEIGHT = 3.48, 9.0
-"""In inches. A column of IEEEtran is 252 TeX points, a little under 3.5 inches. The height leaves room for a caption."""
+"""In inches. A column of IEEEtran is a little under 3.5 inches wide. The height leaves room for a caption."""
 FIGURE_WIDTHS = {1: COLUMN_WIDTH, 2: 7.13}
 """In inches, by the number of columns."""
 FONT_SIZE, SMALL_FONT_SIZE = 8, 7
