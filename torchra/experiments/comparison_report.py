@@ -127,8 +127,9 @@ class Comparison:
         cells = [(short_label(rating.label), value)]
         if len(self._rows) > 1 and rating.values[self._reference] is not None:
             has_difference = is_rated and number != self._reference
-            difference = with_interval(self._differences(rating.values, number), "+") if has_difference else ""
-            cells.append((f"difference from row {self._reference + 1}", difference))
+            differences = self._differences(rating.values, number)
+            difference = with_interval(differences, "+", None if self._has_one_objective else size)
+            cells.append((f"difference from row {self._reference + 1}", difference if has_difference else ""))
         return cells
 
     def publish(self, folder: ResultFolder, formats: Sequence[str], *, interrupted: bool) -> None:
