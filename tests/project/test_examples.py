@@ -62,6 +62,7 @@ def test_example_scripts(file, tmp_path, monkeypatch, capsys, request):
         *_, common, _, per_drop, _ = run_script(file, [], monkeypatch, capsys)
         assert per_drop[0] > common[0]
         _, *sectors = csv.reader((tmp_path / "tilt_plan.csv").read_text().splitlines())
+        assert [row[:2] for row in sectors[2:4]] == [["Market", "3"], ["Station", "1"]]
         # The table's first sectors face 0, 20, 45 and 90 degrees by the compass, and may turn by 30.
         turns = np.array([int(row[2]) for row in sectors[::3]]) - [0, 20, 45, 90]
         assert len(sectors) == 12 and (np.abs((turns + 180) % 360 - 180) <= 30).all()
