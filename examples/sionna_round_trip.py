@@ -27,7 +27,9 @@ import sionna.rt as rt
 
 MASTS_M = {"florence": [-10.0, -72.0, 28.0], "munich": [8.5, 21.0, 27.0]}
 USERS_PER_DROP, USER_HEIGHT_M, RADIUS_M = 6, 1.5, 120.0
+FREQUENCY_HZ = 2.4e9
 DIRECTIVITY = 4
+SAMPLES = 1_000_000
 SETTINGS = {"radio.power_dbm": 20, "array.directivity": DIRECTIVITY}
 # Sionna loses paths that collide in a hash table of max_num_paths_per_src entries. The least is Sionna's default,
 # and the most take about 1.2 GB more.
@@ -85,60 +87,88 @@ def traced_channel(scene, scenario, solution, samples):
     return torch.from_numpy(channel), torch.from_numpy(counts)
 
 
-def print_details(scenario, solution, channel, counts):
-    """Splits the WSR between the users to whom every element has as many paths as the centre, and the others."""
-    rates = torchra.model.rates(channel, solution.beamformers, scenario.noise)
+def trace_city(city, drops, samples):
+    """The scene, and the paths from its mast to the users of all drops."""
+    scene = rt.load_scene(getattr(rt.scene, city))
+    scene.frequency = FREQUENCY_HZ
+    scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="VH")
+    scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+    mast = MASTS_M[city]
+    users = street_positions(scene, mast, drops * USERS_PER_DROP, samples)
+    place(scene, [(mast, [0, 0, 0])], users)
+    return scene, trace(scene, samples)
+
+
+def round_trip(scene, solution, samples):
+    """Traces a design again, and returns NumPy arrays (drops, K) by name.
+
+    "predicted" holds torchra's rates, "kept" those on Sionna's channel, and "refitted" those with beamformers for that
+    channel. "error_db" is the error of each user's predicted channel. "same_paths" says whether every element has as
+    many paths to the user as the centre of the array.
+    """
+    scenario = solution.scenario
+    channel, counts = traced_channel(scene, scenario, solution, samples)
+    kept = torchra.model.rates(channel, solution.beamformers, scenario.noise)
+    new_beams = torchra.beamform(channel, scenario.power, scenario.noise)
+    refitted = torchra.model.rates(channel, new_beams, scenario.noise)
+    # A refit finds a local optimum, which may be below the beamformers that we already have.
+    is_better = refitted.sum(-1, keepdim=True) > kept.sum(-1, keepdim=True)
     predicted = scenario.batch().channel(solution.pose, solution.boresights)
-    error_db = 20 * torch.log10((predicted - channel).norm(dim=-1) / channel.norm(dim=-1))
+    relative_error = (predicted - channel).norm(dim=-1) / channel.norm(dim=-1)
     at_centre = ((scenario.drops.gain != 0) | (scenario.drops.gain_h != 0)).sum(-1, keepdim=True)
-    same = (counts == at_centre).all(-1)
+    return {
+        "predicted": solution.rates.numpy(),
+        "kept": kept.numpy(),
+        "refitted": torch.where(is_better, refitted, kept).numpy(),
+        "error_db": 20 * relative_error.log10().numpy(),
+        "same_paths": (counts == at_centre).all(-1).numpy(),
+    }
+
+
+def round_trips(scene, paths, samples):
+    """Yields the name and the `round_trip` of each design."""
+    blind = torchra.io.from_sionna(paths, scene, USERS_PER_DROP, overrides=SETTINGS)
+    with_polarization = SETTINGS | {"array.polarization": "vertical"}
+    polarized = torchra.io.from_sionna(paths, scene, USERS_PER_DROP, overrides=with_polarization)
+    for name, scenario, scheme in (
+        ("optimized with polarization", polarized, "joint"),
+        ("optimized blind to it", blind, "joint"),
+        ("unmoved", polarized, "fixed"),
+    ):
+        yield name, round_trip(scene, torchra.solve(scenario, scheme=scheme), samples)
+
+
+def print_details(trip):
+    """Splits the WSR between the users to whom every element has as many paths as the centre, and the others."""
+    same = trip["same_paths"]
     for name, users in (("the same paths", same), ("other paths", ~same)):
         if users.any():
             label = f"  {users.sum()} users, {name}"
-            ours, theirs = (values[users].sum() / len(solution) for values in (solution.rates, rates))
-            print(f"{label:30} {ours:8.2f} {theirs:8.2f}   worst channel error {error_db[users].max():.0f} dB")
+            ours, theirs = (trip[rates][users].sum() / len(users) for rates in ("predicted", "kept"))
+            print(f"{label:30} {ours:8.2f} {theirs:8.2f}   worst channel error {trip['error_db'][users].max():.0f} dB")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--city", choices=MASTS_M, default="florence")
     parser.add_argument("--drops", type=int, default=5)
-    parser.add_argument("--samples", type=int, default=1_000_000, help="rays shot from each transmitter")
+    parser.add_argument("--samples", type=int, default=SAMPLES, help="rays shot from each transmitter")
     output = parser.add_mutually_exclusive_group()
     output.add_argument("--details", action="store_true", help="show apart the users whose paths vary over the array")
     output.add_argument("--save", help="only trace, and write this paths file")
     arguments = parser.parse_args()
 
-    scene, mast = rt.load_scene(getattr(rt.scene, arguments.city)), MASTS_M[arguments.city]
-    scene.frequency = 2.4e9
-    scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="VH")
-    scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
-    place(
-        scene, [(mast, [0, 0, 0])], street_positions(scene, mast, arguments.drops * USERS_PER_DROP, arguments.samples)
-    )
-    paths = trace(scene, arguments.samples)
-    blind = torchra.io.from_sionna(paths, scene, USERS_PER_DROP, overrides=SETTINGS, save_as=arguments.save)
+    scene, paths = trace_city(arguments.city, arguments.drops, arguments.samples)
     if arguments.save:
+        torchra.io.from_sionna(paths, scene, USERS_PER_DROP, overrides=SETTINGS, save_as=arguments.save)
         return
-    polarized = torchra.io.from_sionna(
-        paths, scene, USERS_PER_DROP, overrides={**SETTINGS, "array.polarization": "vertical"}
-    )
 
     print(f"Mean WSR of {arguments.drops} drops, bit/s/Hz   torchra   Sionna   Sionna, beams refitted")
-    for name, scenario, scheme in (
-        ("optimized with polarization", polarized, "joint"),
-        ("optimized blind to it", blind, "joint"),
-        ("unmoved", polarized, "fixed"),
-    ):
-        solution = torchra.solve(scenario, scheme=scheme)
-        channel, counts = traced_channel(scene, scenario, solution, arguments.samples)
-        kept, refit = (
-            torchra.model.rates(channel, beams, scenario.noise).sum(-1)
-            for beams in (solution.beamformers, torchra.beamform(channel, scenario.power, scenario.noise))
-        )
-        print(f"{name:30} {solution.wsr.mean():8.2f} {kept.mean():8.2f} {torch.maximum(kept, refit).mean():8.2f}")
+    for name, trip in round_trips(scene, paths, arguments.samples):
+        predicted, kept, refitted = (trip[rates].sum(-1).mean() for rates in ("predicted", "kept", "refitted"))
+        print(f"{name:30} {predicted:8.2f} {kept:8.2f} {refitted:8.2f}")
         if arguments.details:
-            print_details(scenario, solution, channel, counts)
+            print_details(trip)
 
 
 if __name__ == "__main__":
