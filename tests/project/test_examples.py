@@ -55,7 +55,7 @@ def test_example_scripts(file, tmp_path, monkeypatch, capsys, request):
     elif file.name == "sensing_trade_off.py":
         sweep = torchra.sweep
         monkeypatch.setattr(torchra, "sweep", lambda scenario, *given, **named: sweep(scenario[:1], *given, effort=0.1))
-        _, loosest, *_, tightest = run_script(file, [], monkeypatch, capsys)
+        loosest, *_, tightest = filter(None, run_script(file, [], monkeypatch, capsys))
         assert loosest[0] > tightest[0] and (tmp_path / "sensing_trade_off.png").exists()
     elif file.name == "tilt_plan.py":
         shorten_the_tilt_plan(monkeypatch)
