@@ -26,8 +26,8 @@ class Run(NamedTuple):
     minutes: int
 
 
-AIMED = Run("AO, aimed start", "ao-aimed", "", 15)
-UNMOVED = Run("AO, unmoved start", "ao-unmoved", "5 6 7 8 9 --start unmoved", 40)
+AIMED = Run("AO, aimed start", "ao-aimed", "", 35)
+UNMOVED = Run("AO, unmoved start", "ao-unmoved", "5 6 7 8 9 --start unmoved", 100)
 SEARCH = Run("search", "search", "5 6 7 8 9 --method search", 1)
 TWO_USER_FIGURES = {
     "2": "the least correlation",
@@ -131,7 +131,7 @@ def add_unmoved_start(page: Page, claims: Claims) -> None:
         page.text(
             f"""**These verdicts are for the aimed start only.** The start decides much of AO's result, so say which one
             you used when you compare with AO. Without `{SKIP_FLAG}`, the command also tests the claims from the unmoved
-            array, with `torchra reproduce {UNMOVED.arguments}`. That takes about {UNMOVED.minutes} minutes more."""
+            array, with `torchra reproduce {UNMOVED.arguments}`. That run is several times slower."""
         )
         return
     page.finding(
