@@ -124,7 +124,9 @@ def test_multiuser_figures(cli):
     ],
 )
 def test_convergence_claims_follow_the_data(curve, never_falls, figures):
-    results = {"iterations": np.arange(8), "trace": np.outer(curve, [1.0, 2.0]), "wsr": np.ones(2)}
+    # A trace ends with the finished design, which repeats the last round.
+    trace = np.outer([*curve, curve[-1]], [1.0, 2.0])
+    results = {"iterations": np.arange(9), "trace": trace, "wsr": np.ones(2)}
     _, claims = multiuser.STUDIES[5].read([Cell({}, make_configs(["ao"], ["joint"])[0], results)])
     assert [claim.holds for claim in claims] == [never_falls, None]
     assert figures in claims[1].evidence
