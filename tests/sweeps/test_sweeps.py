@@ -12,6 +12,7 @@ from support import oracle
 import torchra
 from torchra.experiments.paper import multiuser
 from torchra.sweeps.grid import Cell, PreparedSweep
+from torchra.sweeps.jobs import Job
 from torchra.sweeps.method_config import make_configs
 from torchra.sweeps.points import Sweep
 from torchra.sweeps.workers import open_workers
@@ -130,3 +131,12 @@ def test_convergence_claims_follow_the_data(curve, never_falls, figures):
     _, claims = multiuser.STUDIES[5].read([Cell({}, make_configs(["ao"], ["joint"])[0], results)])
     assert [claim.holds for claim in claims] == [never_falls, None]
     assert figures in claims[1].evidence
+
+
+def test_the_convergence_figure_has_one_point_for_each_round_of_ao():
+    scenario = oracle.scenario(2)
+    config = make_configs(["ao"], ["joint"], options={"rounds": 3})[0]
+    results = Job.of(scenario, config, trace=True).run()
+    (plot,), _ = multiuser.STUDIES[5].read([Cell({}, config, results)])
+    assert list(plot.curves[0].x) == [0, 1, 2, 3]
+    assert plot.curves[0].y[-1] == pytest.approx(results["wsr"].mean())

@@ -73,11 +73,15 @@ def _best_benchmark(curves: dict[str, Series]) -> np.ndarray:
     return np.max([curve.y for scheme, curve in curves.items() if scheme != "joint"], axis=0)
 
 
+def _iterates(cell: Cell, colour: int) -> Series:
+    # A trace ends with the finished design. For AO that repeats the last round, and must not count as another.
+    end = -1 if cell.config.method == "ao" else None
+    iterations = cell.results["iterations"][:end]
+    return mean_series(_NAMES[cell.config.scheme], iterations, cell.results["trace"][:end], colour, colour)
+
+
 def _convergence(cells: Sequence[Cell]) -> Findings:
-    curves = [
-        mean_series(_NAMES[cell.config.scheme], cell.results["iterations"], cell.results["trace"], colour, colour)
-        for colour, cell in enumerate(cells)
-    ]
+    curves = [_iterates(cell, colour) for colour, cell in enumerate(cells)]
     if cells[0].config.method != "ao":
         return _plots(cells, "fig5", "Iteration", "iteration", curves), []
     fall = max(float(-np.diff(cell.results["trace"], axis=0).min()) for cell in cells)
