@@ -116,7 +116,7 @@ def negate(count: int, entries: Entries) -> None:
 
 @kernel
 def invert(size: int, matrix: Matrix, both: Entries) -> None:
-    """Gauss-Jordan with partial pivoting. `both` (size, 2 size) ends as the identity, with the inverse beside it."""
+    """Gauss-Jordan with partial pivoting. The right half of `both` (size, 2 size) ends as the inverse."""
     zero = zero_like(both)
     width = 4 * size
     for i in range(size):
