@@ -7,7 +7,7 @@ from torch.optim.optimizer import ParamsT
 from torchra.errors import require
 from torchra.manifolds import SphericalCap
 from torchra.optim.base import Group, trainable
-from torchra.optim.line_search import BacktrackingOptimizer, Descent
+from torchra.optim.line_search import BacktrackingOptimizer, DescentPath
 
 
 def cap_oracle(cap: SphericalCap, point: Tensor, ascent: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,11 +73,11 @@ class FrankWolfe(BacktrackingOptimizer):
         require(group["initial_step"] <= 1, "initial_step must be at most 1")
         require(group["gap_tolerance"] >= 0, "gap_tolerance must be 0 or more")
 
-    def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
+    def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> DescentPath:
         cap = parameter.manifold  # type: ignore[attr-defined]
         vertex, gap = cap_oracle(cap, point, -gradient)
         # A cap is convex, so the chord between two of its points needs only its length put right.
-        return Descent(gap, lambda size: torch.nn.functional.normalize(torch.lerp(point, vertex, size), dim=-1))
+        return DescentPath(gap, lambda size: torch.nn.functional.normalize(torch.lerp(point, vertex, size), dim=-1))
 
     def _should_step(self, group: Group, decrease: Tensor, active: Tensor) -> Tensor:
         state = self.state[group["params"][0]]

@@ -17,7 +17,7 @@ _MANY_ROWS = 16
 _TRIALS_PER_LOOK, _ITERATIONS_PER_LOOK = 3, 3
 
 
-class Descent(NamedTuple):
+class DescentPath(NamedTuple):
     """A feasible path from one parameter's current points.
 
     Attributes:
@@ -37,7 +37,7 @@ class BacktrackingOptimizer(RowOptimizer):
     _manifold: type[geoopt.Manifold]
     _longest_step = math.inf
 
-    def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
+    def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> DescentPath:
         raise NotImplementedError
 
     def _should_step(self, group: Group, decrease: Tensor, active: Tensor) -> Tensor:
@@ -137,7 +137,7 @@ def _where(rows: Tensor, chosen: list[Tensor], otherwise: list[Tensor]) -> list[
 
 
 def _write_trials(
-    parameters: list[Tensor], points: list[Tensor], descents: list[Descent], size: Tensor, moving: Tensor
+    parameters: list[Tensor], points: list[Tensor], descents: list[DescentPath], size: Tensor, moving: Tensor
 ) -> tuple[list[Tensor], Tensor]:
     """Puts the `moving` rows at step `size`; returns the trial points, and the rows in which all are feasible."""
     moved = [descent.point(per_row(size, point)) for descent, point in zip(descents, points, strict=True)]

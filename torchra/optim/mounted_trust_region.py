@@ -6,7 +6,7 @@ from torch import Tensor
 from torchra.model.geometry.angles import angles_to_pose, motor_axes
 from torchra.model.geometry.mount import angle_gradient
 from torchra.optim.base import Group
-from torchra.optim.line_search import Descent
+from torchra.optim.line_search import DescentPath
 from torchra.optim.linear_program import maximize_in_box
 from torchra.optim.trust_region import TrustRegion, visibility_constraint
 
@@ -17,7 +17,7 @@ class MountedTrustRegion(TrustRegion):
     Its parameters lie on `MountedPoses`.
     """
 
-    def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
+    def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> DescentPath:
         manifold = parameter.manifold  # type: ignore[attr-defined]
         angles = manifold.angles(point)
         axes = motor_axes(angles)
@@ -35,4 +35,4 @@ class MountedTrustRegion(TrustRegion):
         def turned(size: Tensor) -> Tensor:
             return angles_to_pose(manifold.limits.projx(angles + size[..., 0] * delta))
 
-        return Descent((descent * delta).sum(-1), turned, feasible)
+        return DescentPath((descent * delta).sum(-1), turned, feasible)

@@ -11,7 +11,7 @@ from torchra.manifolds import SO3
 from torchra.manifolds.so3 import skew
 from torchra.manifolds.vectors import unit
 from torchra.optim.base import Group
-from torchra.optim.line_search import BacktrackingOptimizer, Descent
+from torchra.optim.line_search import BacktrackingOptimizer, DescentPath
 from torchra.optim.linear_program import maximize_in_box
 
 
@@ -67,7 +67,7 @@ class TrustRegion(BacktrackingOptimizer):
         visible = group["visible"]
         require(visible is None or (visible.ndim >= 2 and visible.shape[-1] == 3), "visible must be (..., K, 3)")
 
-    def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> Descent:
+    def _descent(self, group: Group, parameter: Tensor, point: Tensor, gradient: Tensor) -> DescentPath:
         # Rows of R^T G - G^T R are sums of cross products of the matrices' rows.
         descent = torch.linalg.cross(point, gradient).sum(-2)
         feasible = None
@@ -90,7 +90,7 @@ class TrustRegion(BacktrackingOptimizer):
             turn = size * angle
             return base + turn.sin() * first + (1 - turn.cos()) * second
 
-        return Descent((descent * delta).sum(-1), turned, feasible)
+        return DescentPath((descent * delta).sum(-1), turned, feasible)
 
 
 def visibility_constraint(point: Tensor, visible: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
