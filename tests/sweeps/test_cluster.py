@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import dask
 import pytest
-from distributed import KilledWorker, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
 from torchra import InputError, InputWarning
 from torchra.sweeps.grid import PreparedSweep
@@ -76,6 +76,7 @@ def test_a_lost_scheduler_leaves_a_sweep_that_resumes(cluster, run, monkeypatch)
             # Or every part of the cluster would try for a long time to reach the scheduler.
             monkeypatch.setattr("torchra.sweeps.cluster._CONNECT_SECONDS", 0.1)
             monkeypatch.setitem(dask.config.get("distributed.comm.timeouts"), "connect", "0.1s")
+            Client.current().rpc.timeout = 0.1
             cluster.sync(cut_off)
 
     with pytest.raises(InputError, match=r"scheduler at .* was lost.*same command resumes"):
