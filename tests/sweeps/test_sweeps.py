@@ -140,3 +140,17 @@ def test_the_convergence_figure_has_one_point_for_each_round_of_ao():
     (plot,), _ = multiuser.STUDIES[5].read([Cell({}, config, results)])
     assert list(plot.curves[0].x) == [0, 1, 2, 3]
     assert plot.curves[0].y[-1] == pytest.approx(results["wsr"].mean())
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "words"),
+    [
+        ("ao", {}, "AO from the aimed start, 2 drops"),
+        ("adam", {"start": "unmoved"}, "Riemannian Adam from the unmoved start, 2 drops"),
+        ("search", {}, "Search, 2 drops"),
+    ],
+)
+def test_a_figure_of_the_paper_names_the_start(method, options, words):
+    results = {"iterations": np.arange(3), "trace": np.ones((3, 2)), "wsr": np.ones(2)}
+    (plot,), _ = multiuser.STUDIES[5].read([Cell({}, make_configs([method], ["joint"], options)[0], results)])
+    assert words in plot.title

@@ -11,6 +11,7 @@ from torchra.options import SCHEMES
 from torchra.report.plots import Series, mean_series
 from torchra.report.titles import counted, problem_title
 from torchra.sweeps.grid import Cell
+from torchra.sweeps.method_config import MethodConfig
 
 _POWER, _DIRECTIVITY, _CAP, _SHAPE = "radio.power_dbm", "array.directivity", "array.max_steer_deg", "array.shape"
 _NAMES = {
@@ -45,10 +46,17 @@ def _curves(cells: Sequence[Cell], key: str, dash: int = 0, suffix: str = "") ->
     return curves
 
 
+def _method_words(config: MethodConfig) -> str:
+    """The start decides much of a local method's result, so a figure must name it."""
+    name = _METHODS.get(config.method, config.method)
+    start = config.options.get("start")
+    return f"{name} from the {start} start" if start else name
+
+
 def _plots(cells: Sequence[Cell], name: str, x_label: str, x_column: str, curves: Iterable[Series]) -> list[Plot]:
     drops = counted(len(cells[0].results["wsr"]), "drop")
-    method = cells[0].config.method
-    title = f"{problem_title(cell.problem for cell in cells)}\n{_METHODS.get(method, method)}, {drops}, with 95% bands"
+    problem = problem_title(cell.problem for cell in cells)
+    title = f"{problem}\n{_method_words(cells[0].config)}, {drops}, with 95% bands"
     return [Plot(name, title, x_label, WSR_LABEL, x_column, "wsr", list(curves))]
 
 
