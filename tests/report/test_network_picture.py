@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.colors import to_hex
-from support.figures import assert_publishable
+from support.figures import assert_publishable, drawn_texts
 from support.pictures import drawn, legend, solved, titled
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
 
 import torchra
+from torchra.model.geometry.angles import angles_to_pose
 from torchra.report.board import Board
 from torchra.report.picture.network_map import site_colours
 
@@ -81,6 +82,19 @@ def test_every_panel_has_its_arrow_and_its_angles():
     assert written["Bearing (degrees)"] == ["0", "120", "\N{MINUS SIGN}120"] * 2
     assert written["Downtilt (degrees)"] == ["45"] * 6
     assert "Roll (degrees)" not in written
+
+
+def test_an_angle_is_not_written_over_the_unmoved_one():
+    solution = solved(sites=TWO_SITES, array={"shape": [1, 1]}, drops=[{"users_m": POINTS}] * 3)
+    # Site 0 is unmoved at 0 degrees, just above its bearing in drop 0. The other drops' dots lie below that.
+    angles = solution.pose_deg.clone()
+    angles[:, 0, 0] = torch.tensor([-35, -70, -80])
+    figure = replace(solution, pose=angles_to_pose(angles.deg2rad())).plot(parts="angles")
+    boxes = drawn_texts(figure)
+    bearings = figure.axes[0]
+    unmoved = bearings.transData.transform([0, 0]) * 72 / figure.dpi
+    assert bearings.texts[0].get_text() == "\N{MINUS SIGN}35"
+    assert not boxes[bearings.texts[0]].contains(*unmoved)
 
 
 def test_neighbours_differ_in_colour():
