@@ -15,7 +15,7 @@ from support import oracle
 from torch.testing import assert_close
 
 import torchra
-from torchra.cli import interrupts, main
+from torchra.cli import flags, interrupts, main
 from torchra.io import load_run, save_run
 from torchra.io.output import write_csv
 from torchra.report.board import Board
@@ -49,6 +49,14 @@ def test_solve_writes_a_whole_run(cli, tmp_path, method):
         -np.degrees(np.arcsin(run.solution.pose[2, 2, 2].item()))
     )
     assert len(oracle.table("run/boresights.csv")) == 27
+
+
+def test_only_the_unchanged_scenario_is_called_the_papers(cli, tmp_path):
+    band = ("--set", "radio.subcarriers=2", "--set", "radio.bandwidth_mhz=10")
+    _, out, _ = cli("solve", *SMALL, "--set", "radio.link=uplink", *band, "--scheme", "fixed")
+    assert out.startswith("Sum rate, uplink, 3 \N{MULTIPLICATION SIGN} 3 elements, 6 users, 2 subcarriers: search")
+    assert [folder.name.split("-", 2)[2] for folder in (tmp_path / "runs").iterdir()] == ["custom-search-fixed"]
+    assert flags.scenario_name(None, None, None) == "paper"
 
 
 def test_curves_of_several_chunks_cover_all_drops(cli, monkeypatch):

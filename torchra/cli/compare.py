@@ -61,7 +61,7 @@ def compare(
     named = flags.names(methods, "") if methods else default_methods(source, grid, moved, arguments)
     configs = make_configs(named, moved, constants, **arguments)
     rows = comparison_rows(Sweep(source, grid, configs, overrides if grid else {}, channel=channel))
-    out = out or flags.new_folder(flags.scenario_name(scenario_file), "compare")
+    out = out or flags.new_folder(flags.scenario_name(scenario_file, settings, channel), "compare")
     with interrupts.gentle_interrupt() as stop, terminal.watching(stop) as watch:
         results = run_comparison(rows, out, force=force, formats=formats, watch=watch)
     table = summary_table(results)

@@ -219,8 +219,11 @@ def new_folder(*parts: str) -> Path:
     return next(path for path in candidates if not path.exists())
 
 
-def scenario_name(file: Path | None) -> str:
-    return "paper" if file is None else file.stem
+def scenario_name(file: Path | None, settings: list[str] | None, channel: str | None) -> str:
+    """For a new folder. The default scenario is the paper's only as long as nothing in it is changed."""
+    if file is not None:
+        return file.stem
+    return "custom" if settings or channel else "paper"
 
 
 def use_threads(threads: int | None) -> None:

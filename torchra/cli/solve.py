@@ -57,11 +57,12 @@ def solve(
     from torchra.experiments.logged import solve_into_folder
     from torchra.io.figure_formats import figure_formats
     from torchra.io.scenarios.scenario import load_scenario
+    from torchra.report.titles import problem_title, problem_words
 
     formats = figure_formats(figures)
     flags.use_threads(threads)
     scenario = load_scenario(scenario_file, overrides, channel=channel)
-    name = flags.scenario_name(scenario_file)
+    name = flags.scenario_name(scenario_file, settings, channel)
     moved = "+".join(flags.schemes([scheme] if scheme else None, move))
     arguments = flags.solve_arguments(context)
     plan = make_plan(scenario, method, moved, chunk_drops=chunk_drops, options=constants, **arguments)
@@ -70,7 +71,8 @@ def solve(
         solution = solve_into_folder(scenario, plan, out, force=force, mat=mat, formats=formats, observer=watch(method))
     if solution.interrupted:
         terminal.say(f"Interrupted: saved the best designs so far for {len(solution):,} of {len(scenario):,} drops.")
-    for line in f"{name}: {solution}".split("\n"):
+    title = name if scenario_file else problem_title([problem_words(scenario, plan.settings)])
+    for line in f"{title}: {solution}".split("\n"):
         terminal.say(line)
     terminal.say(f"The run is in {out}; start with picture.{formats[0]}.")
     terminal.say_how_to_open(out)
