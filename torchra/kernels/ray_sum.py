@@ -16,7 +16,7 @@ from torchra.kernels.patterns import response
 from torchra.kernels.steps import kernel
 
 # The entries of a term: l / r, sqrt(G) l / r, the slopes of sqrt(G), l - r in metres, its phase on one subcarrier, and
-# the parts of its field.
+# the parts of its field. A `Case` writes only those that it needs: plane waves have no l / r.
 _SPREADING, _SIZE, _SLOPE_Z, _ADVANCE, _COSINE, _SINE, _SLOPE_X, _SLOPE_Y, _ALONG, _ACROSS = range(10)
 # An odd stride spreads the terms over all sets of the cache.
 TERM_ENTRIES = 11
@@ -162,7 +162,9 @@ def backward(
                     grad_advance += grad_log_spreading * ray[_KAPPA] * term[_SPREADING]
                     grad_d = times(term[_SPREADING], plus(grad_u, grad_advance, element.p))
                 if grads.wants_positions:
-                    grad_p = plus(plus(grad.p, grad_advance, u), -ray[_KAPPA] * term[_SPREADING], grad_u)
+                    grad_p = plus(grad.p, grad_advance, u)
+                    if case.spherical:
+                        grad_p = plus(grad_p, -ray[_KAPPA] * term[_SPREADING], grad_u)
                     grad = _Element(grad.f, grad_p, grad.right, grad.down, grad.vertical, grad.side, grad.upright)
                 ray[_GRAD_D] += grad_d[0]
                 ray[_GRAD_D + 1] += grad_d[1]
