@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 from support import tracers
 
 from torchra.cli import main
-from torchra.kernels import compilation
+from torchra.kernels import blocks, compilation
 
 # The tests run in parallel processes.
 torch.set_num_threads(1)
@@ -41,6 +41,20 @@ def pytest_terminal_summary(terminalreporter):
 def quiet_compiler(monkeypatch):
     """Any test may be the first to need a kernel, and the notice of that must not be in its output."""
     monkeypatch.setattr(compilation, "_show_progress", lambda number, count: None)
+
+
+@pytest.fixture(autouse=True)
+def nan_in_new_memory(monkeypatch):
+    """A kernel that reads an entry before it is written would otherwise fail only by chance."""
+    allocate = blocks._aligned
+
+    def filled_with_nan(size):
+        address, memory = allocate(size)
+        # All bits set is NaN in both precisions.
+        memory.fill(0xFF)
+        return address, memory
+
+    monkeypatch.setattr(blocks, "_aligned", filled_with_nan)
 
 
 @pytest.fixture(scope="session")
