@@ -11,7 +11,6 @@ import numpy as np
 from torchra.io.output import atomic, write_csv
 from torchra.model.solution import WSR_LABEL, Solution
 from torchra.model.statistics import paired_drops
-from torchra.report.latex import latex_table
 from torchra.report.tables import Table
 
 if TYPE_CHECKING:
@@ -52,6 +51,9 @@ class Results(dict[str, np.ndarray]):
 
     def latex(self, label: str | None = None) -> str:
         """The table of means as a LaTeX float that needs no package. `label` is its name for `\\ref`."""
+        # It measures text with matplotlib, which the workers of a sweep need not import.
+        from torchra.report.latex import latex_table
+
         table, common = self._table.without_common(("method", "scheme"))
         notes = [f"The {heading} is {cell}." for heading, cell in common.items()]
         return latex_table(table, self._title, [*notes, *self._notes], label)
