@@ -27,18 +27,29 @@ _FREE = frozenset(
 )
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 _ANSWERS = {Tensor.device.__get__: GPU, Tensor.is_cuda.__get__: True, Tensor.is_cpu.__get__: False}  # type: ignore[attr-defined]
+_LISTS = (list, tuple)
 _FROM_DATA = (torch.tensor, torch.as_tensor, Tensor.new_tensor)
 
 
 def is_on_gpu(tensor: Tensor) -> bool:
     with torch._C.DisableTorchFunction():
-        return hasattr(tensor.untyped_storage(), "on_gpu")
+        return _has_tag(tensor)
+
+
+def _has_tag(tensor: Tensor) -> bool:
+    """For callers that have switched the function mode off already. Doing so costs more than the answer."""
+    return hasattr(tensor.untyped_storage(), "on_gpu")
 
 
 def _tensors(values: Sequence[Any]) -> list[Tensor]:
     """The lists of an operator are flat, and torch's own tree functions would take most of the time."""
-    leaves = (leaf for value in values for leaf in (value if isinstance(value, list | tuple) else (value,)))
-    return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+    found = []
+    for value in values:
+        if isinstance(value, _LISTS):
+            found += [leaf for leaf in value if isinstance(leaf, Tensor)]
+        elif isinstance(value, Tensor):
+            found.append(value)
+    return found
 
 
 class _Operators(TorchDispatchMode):
@@ -49,6 +60,11 @@ class _Operators(TorchDispatchMode):
         self.counts = counts
         self.makes_on_gpu = False
         self.is_moving = False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Nothing is compiled here, so torch need not guard every operation against that."""
+        return False
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = operator._opname
@@ -61,12 +77,12 @@ class _Operators(TorchDispatchMode):
             if self.is_moving or operator.is_view:
                 return result
             given = _tensors([*args, *(kwargs or {}).values()])
-            if any(map(is_on_gpu, given)) or (self.makes_on_gpu and not given):
+            if any(map(_has_tag, given)) or (self.makes_on_gpu and not given):
                 self._ran_on_gpu(name, args, given, _tensors([result]))
             return result
 
     def _ran_on_gpu(self, name: str, args: Sequence[Any], given: list[Tensor], results: list[Tensor]) -> None:
-        on_host = [tensor for tensor in given if tensor.ndim and not is_on_gpu(tensor)]
+        on_host = [tensor for tensor in given if tensor.ndim and not _has_tag(tensor)]
         indices = _tensors(args[1:2]) if name in _INDEXING else []
         # A mask is first turned into places, unless it only chooses where one number goes.
         has_mask = any(index.dtype == torch.bool for index in indices) and (name == "index" or args[2].ndim > 0)
@@ -93,7 +109,7 @@ class _Functions(TorchFunctionMode):
         name = getattr(function, "__name__", "")
         if name == "__get__":
             return _ANSWERS[function] if function in _ANSWERS and is_on_gpu(args[0]) else function(*args)
-        from_gpu = any(map(is_on_gpu, _tensors(args)))
+        from_gpu = any(map(_has_tag, _tensors(args)))
         if from_gpu and name in ("numpy", "__array__"):
             raise TypeError("a tensor on the GPU cannot become a NumPy array")
         if name in ("to", "cpu", "cuda") and isinstance(args[0], Tensor):
