@@ -126,7 +126,7 @@ def _lane_rays(blocks: Blocks, rays: Rays, rows: slice, case: ray_sum.Case) -> t
         steps.append(clear(count, directions.after(3 * count)))
         is_heard = _is_heard(rays)[rows]
         is_active = is_heard[blocks.rows % len(is_heard)].any(1)
-        active = integers(np.column_stack([is_active.sum(1), np.argsort(~is_active, stable=True)]), by_block=True)
+        active = integers(np.column_stack([is_active.sum(1), np.argsort(~is_active, kind="stable")]), by_block=True)
         counts = is_active.reshape(len(blocks), groups, -1).sum(-1)
         group_starts = integers(np.pad(counts.cumsum(1), ((0, 0), (1, 0))), by_block=True)
     else:
