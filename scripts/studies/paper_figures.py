@@ -26,8 +26,8 @@ class Run(NamedTuple):
     minutes: int
 
 
-AIMED = Run("AO, aimed start", "ao-aimed", "", 35)
-UNMOVED = Run("AO, unmoved start", "ao-unmoved", "5 6 7 8 9 --start unmoved", 100)
+AIMED = Run("AO, aimed start", "ao-aimed", "", 15)
+UNMOVED = Run("AO, unmoved start", "ao-unmoved", "5 6 7 8 9 --start unmoved", 50)
 SEARCH = Run("search", "search", "5 6 7 8 9 --method search", 1)
 TWO_USER_FIGURES = {
     "2": "the least correlation",
