@@ -126,7 +126,8 @@ def assert_as_saved(folder, rates, wsr, secrecy):
     expected_secrecy = saved["objective" if "secrecy" in folder.name else "wsr"]
     assert (expected_secrecy > 0).any(), folder.name
     for found, expected in ((rates, saved["rates"]), (wsr, saved["wsr"]), (secrecy, expected_secrecy)):
-        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9, err_msg=folder.name, strict=True)
+        assert (found.shape, found.dtype) == (expected.shape, expected.dtype), folder.name
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9, err_msg=folder.name)
 
 
 def test_numpy_recomputes_every_rate(runs):
