@@ -30,7 +30,7 @@ def panels():
 @pytest.fixture(scope="module")
 def crowd():
     """Receivers of all roles, four at each place, in the coordinates of a map projection."""
-    places = [[680_000 + 9 * (number // 4), 4_850_060, 1.5] for number in range(32)]
+    places = [[680_000 + 6 * (number // 4), 4_850_060, 1.5] for number in range(32)]
     roles = ["eavesdropper", "target", "protected"] * 2 + ["user"] * 26
     require = {"rate": 1, "target_dbm": -50, "protected_dbm": -90}
     array = {"position_m": [680_000, 4_850_000, 30]}
