@@ -131,6 +131,10 @@ def add_introduction(page: Page) -> None:
         {version("sionna-rt")}, whose scenes are built from map data ©
         [OpenStreetMap contributors](https://www.openstreetmap.org/copyright)."""
     )
+    page.text(
+        """Most numbers change in their last digits from one run to the next. Those of the blind design can change by
+        much more."""
+    )
     page.heading("The round trip")
     page.text(
         f"""The table gives the mean weighted sum rate (WSR) in bit/s/Hz, over {drops}. A drop has
