@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from torchra.model.geometry.angles import pose_to_angles
-from torchra.report.picture.labels import MARKER_LAYER, add_label
+from torchra.report.picture.labels import add_label
 from torchra.report.picture.marks import ARRAY_COLOUR, FAINT, Keys, Mark, degrees_text
 from torchra.report.picture.view import NO_ANGLE_DEG, RunView
 
 _PANEL = Mark("s", 3.2, ARRAY_COLOUR, layer=4)
-_UNMOVED = Mark("_", 6, "black", layer=MARKER_LAYER)
+_UNMOVED = Mark("_", 6, "black")
 _OTHER_DROP = Mark("o", 1.3, FAINT, layer=1.5)
 # With more panels the markers are smaller, and have no labels.
 _FEW_PANELS = 12
