@@ -32,11 +32,15 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Any, **others: Any) -> str:
+    # A narrow column must not part a mean from its interval.
+    markdown = markdown.replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
+    return _with_site_links(markdown)
+
+
+def _with_site_links(markdown: str) -> str:
     """Links are written for the repository. On the site, docs/ is the root, and every example is a page."""
     markdown = re.sub(r'(\]\(|src=")((?:\.\./)*)docs/', r"\1\2", markdown)
     markdown = re.sub(r"\]\(\.\./((?:\.\./)*(?:examples/|CONTRIBUTING))", r"](\1", markdown)
-    # A narrow column must not part a mean from its interval.
-    markdown = markdown.replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
     markdown = re.sub(r"(\]\([^)]+)\.ipynb\)", r"\1.md)", markdown)
     return re.sub(r"(\]\([^):]+\.(?:py|toml|m))\)", r"\1.md)", markdown)
 
